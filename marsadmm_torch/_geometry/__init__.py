@@ -1,0 +1,39 @@
+"""Chooses the geometry that steps a parameter."""
+
+import geoopt
+from torch import Tensor
+
+from .base import Geometry
+from .canonical import CanonicalStiefel, LevelCanonicalStiefel
+from .euclidean import Euclidean
+from .generic import Generic
+from .sphere import Sphere
+from .stiefel import Stiefel
+
+__all__ = ["Geometry", "geometry_of", "manifold_of"]
+
+_PLAIN = geoopt.Euclidean()
+
+# By exact type: a subclass may override any method.
+_FAST: dict[type, Geometry] = {
+    geoopt.Euclidean: Euclidean(),
+    geoopt.Sphere: Sphere(),
+    geoopt.EuclideanStiefel: Stiefel(),
+    geoopt.CanonicalStiefel: CanonicalStiefel(),
+}
+_LEVEL_CANONICAL = LevelCanonicalStiefel()
+
+
+def manifold_of(param: Tensor) -> geoopt.Manifold:
+    return getattr(param, "manifold", _PLAIN)
+
+
+def geometry_of(param: Tensor, free_metric: bool = False) -> Geometry:
+    """With `free_metric`, no run has to be reproduced, and the best-conditioned metric is used."""
+    manifold = manifold_of(param)
+    kind = type(manifold)
+    if kind is geoopt.CanonicalStiefel and free_metric:
+        return _LEVEL_CANONICAL
+    if kind not in _FAST or (kind is geoopt.Sphere and manifold.projector is not None):
+        return Generic(manifold)
+    return _FAST[kind]

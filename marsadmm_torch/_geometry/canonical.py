@@ -1,0 +1,81 @@
+"""geoopt.Stiefel(), the canonical one."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_ex
+
+from .._tensors import Coefficient, identity_like
+from .stiefel import SAFE_LENGTH, Stiefel, subtract_product_
+
+_LARGEST_ROUNDING_DRIFT = 1e-4
+
+
+class CanonicalStiefel(Stiefel):
+    """X of shape (..., n, p) with X'X = I, in O(n p^2).
+
+    Gradient U - X U'X. Retraction and transport multiply by the Cayley rotation
+    (I - W/2)^-1 (I + W/2), where W = U X' - X U'.
+    """
+
+    transports_by_projection = False
+    gain = 4.0  # the gradient doubles a rotation within span(X), and W doubles it again
+
+    def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
+        return subtract_product_(u, x, u.mT @ x, 1.0)
+
+    def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
+        self._settle_(x, _rotate(x, u * scale, x, length))
+
+    def retract_with_(
+        self, x: Tensor, u: Tensor, scale: Coefficient, length: float, v: Tensor
+    ) -> Tensor:
+        moved, carried = _rotate(x, u * scale, torch.cat([x, v], -1), length).chunk(2, -1)
+        self._settle_(x, moved)
+        return v.copy_(carried)
+
+    def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
+        # The rotation that took X to Y is that of U = 2 Y (I + X'Y)^-1, so no step is stored.
+        overlap = start.mT @ end
+        u = solve_ex(identity_like(overlap) + overlap, 2 * end, left=False).result
+        return _rotate(start, u, v, math.inf)
+
+    def _settle_(self, x: Tensor, moved: Tensor) -> None:
+        x.copy_(moved)
+        if x.dtype == torch.float32:
+            # Rotations never undo rounding errors; one Newton step towards X'X = I does.
+            drift = self.violation(moved).clamp_(-_LARGEST_ROUNDING_DRIFT, _LARGEST_ROUNDING_DRIFT)
+            subtract_product_(x, moved, drift, 0.5)
+
+
+class LevelCanonicalStiefel(CanonicalStiefel):
+    """The Cayley retraction with a gradient scaled so that X moves along U - X sym(X'U)."""
+
+    gain = 1.0
+
+    def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
+        inner = x.mT @ u
+        return subtract_product_(u, x, inner.lerp(inner.mT, 0.25), 1.0)
+
+
+def _rotate(x: Tensor, u: Tensor, v: Tensor, length: float) -> Tensor:
+    n, p = x.shape[-2:]
+    if n <= 2 * p:
+        return v + _cayley_change(x, u, v)
+    basis = torch.cat([x, u], -1)
+    if length > SAFE_LENGTH:
+        # An orthonormal basis of span(X, U) keeps the small problem well conditioned.
+        q, r = torch.linalg.qr(basis)
+        return v + q @ _cayley_change(r[..., :p], r[..., p:], q.mT @ v)
+    # Woodbury's identity, with W = [X U] [-U X]'.
+    gram = torch.cat([-u, x], -1).mT @ (basis if v is x else torch.cat([basis, v], -1))
+    inner, target = gram[..., : 2 * p], gram[..., -v.shape[-1] :] if v is not x else gram[..., :p]
+    return v + basis @ solve_ex(identity_like(inner).sub(inner, alpha=0.5), target).result
+
+
+def _cayley_change(x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+    """(rotation - I) v = 2 ((I - W/2)^-1 v - v), with W formed in full."""
+    outer = u @ x.mT
+    system = identity_like(outer).sub(outer - outer.mT, alpha=0.5)
+    return 2 * (solve_ex(system, v).result - v)

@@ -1,0 +1,81 @@
+"""Checks of what the user passes to the optimizer."""
+
+import math
+from difflib import get_close_matches
+from numbers import Integral, Real
+
+from torch import Tensor
+
+from ._tensors import Group
+
+PAPER_CONSTANTS = ("c_rho", "c_eta", "c_alpha", "c_beta", "beta_1")
+_NUMBERS = ("lr", "dampening", "weight_decay", "penalty_weight")
+_OPTIONS = (*_NUMBERS, "momentum", "nesterov", "stabilize", "penalty", "operator", "skip_nonfinite")
+_SHARDED_TYPES = {"DTensor", "ShardedTensor", "FlatParameter"}
+
+
+def check_keys(group: Group) -> None:
+    """Unknown keys are allowed, as in torch.optim, unless they look like a slip."""
+    known = _OPTIONS + PAPER_CONSTANTS
+    for key in group:
+        if key in PAPER_CONSTANTS and not group["paper"]:
+            raise ValueError(f"{key!r} is an option of MARSADMM.paper only")
+        if key in known or not isinstance(key, str):
+            continue
+        if any(key.startswith(f"{name}_") or key.endswith(f"_{name}") for name in known):
+            continue  # such as a scheduler's initial_lr or max_momentum
+        spelling = "lr" if key == "learning_rate" else key.lower()
+        for match in get_close_matches(spelling, known, n=1, cutoff=0.75):
+            raise ValueError(f"unknown option {key!r}: did you mean {match!r}?")
+
+
+def check_values(group: Group) -> None:
+    """Cheap enough for every step, since schedulers and users change options mid-run."""
+    for name in _NUMBERS:
+        _check_number(name, group[name])
+    momentum, stabilize = group["momentum"], group["stabilize"]
+    if momentum is not None:
+        _check_number("momentum", momentum)
+    if group["nesterov"] and (not momentum or group["dampening"]):
+        raise ValueError("nesterov needs a positive momentum and zero dampening")
+    if momentum and group["penalty"] is not None and max(momentum, group["dampening"]) >= 1:
+        raise ValueError("with a penalty, momentum and dampening must be below 1")
+    if stabilize is not None and not (isinstance(stabilize, Integral) and int(stabilize) > 0):
+        raise ValueError(f"stabilize must be None or a positive integer, got {stabilize!r}")
+    if group["operator"] is not None and group["penalty"] is None:
+        raise ValueError("an operator needs a penalty to act on its result")
+    if group["paper"]:
+        for name in PAPER_CONSTANTS:
+            _check_number(name, group[name])
+        if not (group["c_rho"] and group["c_eta"]) or group["c_alpha"] > 1:
+            raise ValueError("c_rho and c_eta must be positive, and c_alpha at most 1")
+        if momentum is not None:
+            raise ValueError("MARSADMM.paper has its own estimator and takes no momentum")
+
+
+def _check_number(name: str, value: float) -> None:
+    if type(value) not in (float, int) and not isinstance(value, Real | Tensor):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be finite and non-negative, got {value}")
+
+
+def check_parameter(param: Tensor) -> None:
+    kinds = {kind.__name__ for kind in type(param).__mro__} & _SHARDED_TYPES
+    if kinds or getattr(param, "_fsdp_flattened", False):
+        raise TypeError(
+            "sharded parameters (FSDP, DTensor) are not supported, because a retraction needs the "
+            "whole tensor; use DistributedDataParallel"
+        )
+    if not (param.is_floating_point() or param.is_complex()):
+        raise TypeError(f"parameters must be floating point, got {param.dtype}")
+
+
+def describe(groups: list[Group], param: Tensor) -> str:
+    """A parameter's name for messages."""
+    for group_index, group in enumerate(groups):
+        for index, candidate in enumerate(group["params"]):
+            if candidate is param:
+                name = repr(group["param_names"][index]) if "param_names" in group else index
+                return f"parameter {name} of group {group_index} (shape {tuple(param.shape)})"
+    raise ValueError("that tensor is not a parameter of this optimizer")
