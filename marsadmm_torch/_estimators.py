@@ -23,6 +23,7 @@ class Estimate(NamedTuple):
     tangent: Tensor | None
     memory: Tensor | None
     sizes: dict[str, Tensor]  # norms that `observe` wants to see
+    shed_rate: float = 0.0  # the share of the step's normal part to take off `memory`
 
 
 class Earlier(NamedTuple):
@@ -88,25 +89,27 @@ class Damped(Estimator):
     lags and would oscillate; a share of the fresh gradient in the step damps that.
     """
 
-    ALPHA_SCALE = 2.0
-    ALPHA_FLOOR = 0.02
-    FRESH_SHARE = 0.2
+    ALPHA_FLOOR = 0.01
+    FRESH_SHARE = 0.1
 
     def __init__(self, group: Group, k: int) -> None:
         self.k = k
-        self.schedule = k ** (-2 / 3)
         self.trust = group.get("trust", 0.0)
 
     def estimate(self, block: Block, x: Tensor, g: Tensor, earlier: Earlier | None) -> Estimate:
         trust = 0.0 if earlier is None else self.trust
-        alpha = min(1.0, max(self.ALPHA_SCALE * self.schedule, self.ALPHA_FLOOR * (1 - trust)))
+        alpha = min(1.0, max(3 * self.k**-0.8, self.ALPHA_FLOOR * (1 - trust)))
         v = block.load(self.memory_key, g).lerp(g, alpha)
         sizes = {}
         if earlier is not None:
             correction = g - earlier.gradient
             v.add_(correction, alpha=trust * (1 - alpha))
             sizes = {"correction": block.norms(correction), "move": block.norms(x - earlier.point)}
-        return Estimate(v.lerp(g, self.FRESH_SHARE * (1 - trust)), None, v, sizes)
+        fresh = self.FRESH_SHARE * (1 - trust)
+        # The manifold's curvature acts through the normal part. It must lag as much as the rest of
+        # the gradient does, or the step is undamped; `prompt` is the share that does not lag.
+        prompt = 1 - (1 - fresh) * (1 - alpha) * (1 - trust)
+        return Estimate(v.lerp(g, fresh), None, v, sizes, alpha * (1 - trust) / prompt)
 
     def observe(self, group: Group, proposals: Sequence[Proposal], accumulated: bool) -> None:
         if accumulated:  # the correction then covers only the last batch
@@ -128,13 +131,13 @@ class Damped(Estimator):
         # Step size times curvature: above 1, the full correction overshoots.
         stiffness = math.sqrt(correction / move)
         stiffness = max(stiffness, 0.9 * group.get("stiffness", 0.0) + 0.1 * stiffness)
-        # At a kink the correction is noise. Let in no more of it than alpha lets in of g.
+        # At a kink the correction is noise. Hold it to a falling share of the gradient.
         rate = max(1 / self.k, 0.05)
         for key, value in (("correction_energy", correction), ("gradient_energy", gradient)):
             group[key] = (1 - rate) * group.get(key, value) + rate * value
         noise = math.sqrt(group["correction_energy"] / (group["gradient_energy"] or math.inf))
         group["stiffness"] = stiffness
-        group["trust"] = 1 / max(1.0, stiffness**2, noise / self.schedule)
+        group["trust"] = 1 / max(1.0, stiffness**2, noise * self.k ** (2 / 3))
 
 
 class HeavyBall(Estimator):

@@ -1,8 +1,9 @@
 """Finds a point of a manifold near `target` that keeps target's `pinned` entries exactly.
 
-Where there is none, the columns or points in the way fall back on the iterate x.
+Where there is none, the entries in the way fall back on the iterate x.
 """
 
+import itertools
 from collections.abc import Callable
 
 import geoopt
@@ -14,7 +15,8 @@ from ._tensors import identity_like
 
 Projection = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-_NEWTON_STEPS = 60
+_NEWTON_STEPS = 100
+_PATIENCE = 12
 _CG_STEPS = 100
 _ALTERNATIONS = 1000
 
@@ -52,42 +54,44 @@ def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
     device = "cpu" if x.device.type == "mps" else x.device  # MPS has no float64
     iterate, point = x.to(device).double(), target.to(device).double()
     free = ~pinned.to(device)
-    tolerance = max(torch.finfo(x.dtype).eps, 2e-13)
-    released = torch.zeros_like(free[0])
-    release = ~free.any(0)
-    while True:
-        released |= release
+    goal, accepted = (1e-13, 5e-13) if x.dtype == torch.float64 else (1e-7, 3e-6)
+    release = (~free.any(0)).expand_as(free)  # empty columns
+    for attempt in itertools.count():
         point, free = torch.where(release, iterate, point), free | release
-        point, errors = _orthonormalize(point, free, tolerance)
-        if vector_norm(errors) <= tolerance:
+        point, residual = _orthonormalize(point, free, goal)
+        if vector_norm(residual) <= accepted:
             return point.to(x)
-        if released.all():
-            return geoopt.EuclideanStiefel().projx(iterate).to(x)
-        # Give up the zeros of the worst columns, twice as many each time.
-        count = min(max(1, int(released.sum())), int((~released).sum()))
-        release = torch.zeros_like(released)
-        release[errors.masked_fill(released, -1).topk(count).indices] = True
+        if free.all():
+            break
+        # Give up the pinned entries that would do most for the residual, more each time.
+        offenders = int((residual.abs() >= 0.1 * residual.abs().max()).sum())
+        count = min(max(offenders, 1) * 4**attempt, int((~free).sum()))
+        benefit = (iterate @ residual).abs().masked_fill(free, -1).flatten()
+        release = torch.zeros_like(benefit, dtype=torch.bool)
+        release = release.index_fill(0, benefit.topk(count).indices, True).view(free.shape)
+    return geoopt.EuclideanStiefel().projx(iterate).to(x)
 
 
-def _orthonormalize(x: Tensor, free: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """Levenberg-Marquardt on X'X = I over the free entries. Also returns each column's error."""
+def _orthonormalize(x: Tensor, free: Tensor, goal: float) -> tuple[Tensor, Tensor]:
+    """Levenberg-Marquardt on X'X = I over the free entries. Also returns X'X - I."""
     mask = free.to(x.dtype)
     residual = _residual(x)
     errors = [float(vector_norm(residual))]
-    damping = 1e-2
+    caution = 1.0
     for _ in range(_NEWTON_STEPS):
-        if errors[-1] <= tolerance or (len(errors) > 12 and errors[-1] > 0.8 * errors[-12]):
+        stalled = len(errors) > _PATIENCE and errors[-1] > 0.5 * errors[-_PATIENCE]
+        if errors[-1] <= goal or stalled:
             break
-        multiplier = _solve(x, mask, residual, damping * float(residual.abs().max()))
-        trial = x - mask * (x @ multiplier)
+        damping = caution * float(residual.abs().max()) ** 2
+        trial = x - mask * (x @ _solve(x, mask, residual, damping))
         trial_residual = _residual(trial)
         error = float(vector_norm(trial_residual))
         if error < errors[-1]:
-            x, residual, damping = trial, trial_residual, max(damping / 3, 1e-4)
+            x, residual, caution = trial, trial_residual, caution / 3
         else:
-            damping *= 10
+            caution *= 10
         errors.append(min(errors[-1], error))
-    return x, vector_norm(residual, dim=0)
+    return x, residual
 
 
 def _residual(x: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Rule(ABC):
         """What rho and beta are multiplied by for one term."""
         return 1.0
 
-    def sizes(self, block: Block, x: Tensor) -> dict[str, Tensor]:
+    def sizes(self, block: Block, x: Tensor, g: Tensor) -> dict[str, Tensor]:
         """Norms that the rule wants to see, beyond the gradient's and the pull's."""
         return {}
 
@@ -51,7 +51,7 @@ class Paper(Rule):
     def rho(self, state: State) -> float:
         return self.group["c_rho"] * self.k ** (1 / 3)
 
-    def sizes(self, block: Block, x: Tensor) -> dict[str, Tensor]:
+    def sizes(self, block: Block, x: Tensor, g: Tensor) -> dict[str, Tensor]:
         if "first_gap" in self.group or not block.terms:
             return {}
         norms = [block.norms(term.operator.apply(x)) for term in block.terms]  # y_1 = 0
@@ -126,28 +126,36 @@ class Given(Rule):
 
 
 class Adaptive(Given):
-    """eta = c radius / (scale (count + delay)^0.6), for each parameter.
+    """eta = c radius / (scale (count + delay)^0.7), for each parameter.
 
     `radius` is the largest norm that it has had, and `scale` the root mean square of its gradient
     and the penalty's pull. docs/algorithm.md gives the reasons for each constant.
     """
 
-    DECAY = 0.6
-    COMPACT = (4.0, 0)  # c and delay
-    UNBOUNDED = (0.7, 30)
+    DECAY = 0.7
+    COMPACT = (8.0, 0)  # c and delay
+    UNBOUNDED = (1.4, 50)
     SMALLEST_ENTRY = 0.01  # the radius, per entry, granted to a parameter that starts at 0
+    SMALLEST_SHARE = 0.01
+    SAMPLING = 16
     SETTLING = 100  # steps over which the scale forgets the large gradients of the start
 
-    def sizes(self, block: Block, x: Tensor) -> dict[str, Tensor]:
-        if block.geometry.compact and block.has("radius"):
-            return {}
-        return {"radius": block.norms(x)}
+    def sizes(self, block: Block, x: Tensor, g: Tensor) -> dict[str, Tensor]:
+        compact = block.geometry.compact
+        sizes = {} if compact and block.has("radius") else {"radius": block.norms(x)}
+        # The tangent share of g costs a projection and drifts slowly, so it is only sampled.
+        if compact and (self.k % self.SAMPLING == 0 or self.k.bit_count() == 1):
+            sizes["tangent"] = block.norms(block.geometry.gradient_(x, g.clone()))
+        return sizes
 
     def _full_step(self, proposal: Proposal, index: int, state: State) -> float:
         read = proposal.read
         if "radius" in read:
             smallest = self.SMALLEST_ENTRY * math.sqrt(proposal.block.params[index].numel())
             state["radius"] = max(read["radius"][index], state.get("radius") or smallest)
+        if "tangent" in read and read["gradient"][index]:
+            share = read["tangent"][index] / read["gradient"][index]
+            state["tangent_share"] = min(1.0, max(share, self.SMALLEST_SHARE))
         size = proposal.force(index)
         count, scale = state.get("count", 0), state.get("scale", 0.0)
         if size or count:  # until a gradient arrives there is no scale to learn

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ._blocks import Block
 from ._estimators import Earlier, estimator_of
-from ._proposal import Proposal
+from ._proposal import Proposal, Split
 from ._rules import rule_of
 from ._tensors import Group, State, add_scaled, add_scaled_
 
@@ -32,38 +32,35 @@ class GroupStep:
         x = block.point()
         g, earlier = smooth_gradients(self.group, block, x, earlier_gradients)
 
-        # v: the estimate of grad F(x)
-        ambient, tangent, memory, sizes = self.estimator.estimate(block, x, g, earlier)
+        # v, the estimate of grad F(x), is tangent + P(ambient)
+        ambient, tangent, memory, sizes, shed_rate = self.estimator.estimate(block, x, g, earlier)
         sizes["gradient"] = block.norms(g)
 
-        splits, pull = [], None
+        splits = []
         rhos = [self.rule.rho(state) for state in block.states] if block.terms else []
         for term in block.terms:
             factor = self.rule.term_factor(block, term)
-            rho = block.coefficient([r * factor for r in rhos])
+            rho = block.coefficient([r * factor * gain for r in rhos])
             inverse = block.coefficient([1 / (r * factor) if r else _NO_PROX_STEP for r in rhos])
             image = term.operator.apply(x)
             dual = block.load(term.dual_key, image if block.has(term.dual_key) else image * 0)
             # y = prox_(g / rho) (A x - lambda / rho)
             u = add_scaled(image, dual, -inverse)
             y = term.prox(u, inverse * float(self.group["penalty_weight"]))
-            splits.append((y, dual))
-            # rho A'(A x - y - lambda / rho)
-            share = term.operator.adjoint(u.sub_(y).mul_(rho))
-            pull = share if pull is None else pull + share
-        if pull is not None:
-            sizes["pull"] = block.norms(pull)
-            ambient = pull * gain if ambient is None else ambient.add_(pull)
+            # The penalty's pull: rho A'(A x - y - lambda / rho)
+            pull = term.operator.adjoint(u.sub_(y))
+            ambient = pull * rho if ambient is None else add_scaled_(ambient, pull, rho)
+            sizes[term.dual_key] = block.norms(pull)
+            splits.append(Split(y, dual, factor, term.dual_key))
 
-        # G = v + P(the penalty's pull), in one projection
-        if ambient is None:
-            assert tangent is not None
-            direction = tangent
-        else:
-            direction = geometry.gradient_(x, ambient)
-            direction = direction if tangent is None else direction + tangent
+        # G = v + P(the pull), in one projection
+        if ambient is not None and memory is not None and shed_rate:
+            ambient = geometry.shedding_gradient_(x, ambient, memory, shed_rate)
+        elif ambient is not None:
+            ambient = geometry.gradient_(x, ambient)
+        direction = _sum(ambient, tangent)
 
-        sizes.update(self.rule.sizes(block, x))
+        sizes.update(self.rule.sizes(block, x, g))
         if geometry.needs_length:
             sizes["direction"] = block.norms(direction)
         if not geometry.stackable and (measured := geometry.measure_gain(x, direction)) is not None:
@@ -83,9 +80,9 @@ class GroupStep:
             # x = R_x(-eta G)
             proposal.step_sizes = self.rule.step_sizes(proposal)
             self._move(proposal)
-            for term, (y, _) in zip(block.terms, proposal.splits):
-                block.store(term.auxiliary_key, y)
-                gaps.append(term.operator.apply(x) - y)
+            for term, split in zip(block.terms, proposal.splits):
+                block.store(term.auxiliary_key, split.auxiliary)
+                gaps.append(term.operator.apply(x) - split.auxiliary)
         if not gaps:
             return
 
@@ -93,9 +90,9 @@ class GroupStep:
         remaining = iter(gaps)
         for proposal, beta in zip(self.proposals, self.rule.betas(self.proposals, gaps)):
             block = proposal.block
-            for term, (_, dual) in zip(block.terms, proposal.splits):
-                scale = beta * -self.rule.term_factor(block, term)
-                block.store(term.dual_key, add_scaled_(dual, next(remaining), scale))
+            for term, split in zip(block.terms, proposal.splits):
+                dual = add_scaled_(split.dual, next(remaining), beta * -split.factor)
+                block.store(term.dual_key, dual)
 
     def _move(self, proposal: Proposal) -> None:
         block, x, memory = proposal.block, proposal.x, proposal.memory
@@ -113,6 +110,13 @@ class GroupStep:
         block.store_point(x)
         if memory is not None:
             block.store(estimator.memory_key, memory)
+
+
+def _sum(a: Tensor | None, b: Tensor | None) -> Tensor:
+    if a is None:
+        assert b is not None
+        return b
+    return a if b is None else a + b
 
 
 def smooth_gradients(

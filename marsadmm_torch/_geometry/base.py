@@ -20,6 +20,10 @@ class Geometry(ABC):
     def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian gradient at x for the Euclidean gradient u, which may be overwritten."""
 
+    def shedding_gradient_(self, x: Tensor, u: Tensor, v: Tensor, rate: float) -> Tensor:
+        """As gradient_, and take `rate` times u's normal part off v, if there is such a part."""
+        return self.gradient_(x, u)
+
     @abstractmethod
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
         """Move x to R_x(scale * u).

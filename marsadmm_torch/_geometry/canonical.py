@@ -21,9 +21,16 @@ class CanonicalStiefel(Stiefel):
 
     transports_by_projection = False
     gain = 4.0  # the gradient doubles a rotation within span(X), and W doubles it again
+    transposed_share = 1.0  # s in U - X ((1 - s) X'U + s U'X)
 
     def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
-        return subtract_product_(u, x, u.mT @ x, 1.0)
+        inner = x.mT @ u
+        return subtract_product_(u, x, inner.lerp(inner.mT, self.transposed_share), 1.0)
+
+    def shedding_gradient_(self, x: Tensor, u: Tensor, v: Tensor, rate: float) -> Tensor:
+        inner = x.mT @ u
+        subtract_product_(v, x, inner + inner.mT, rate / 2)
+        return subtract_product_(u, x, inner.lerp(inner.mT, self.transposed_share), 1.0)
 
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
         self._settle_(x, _rotate(x, u * scale, x, length))
@@ -53,10 +60,7 @@ class LevelCanonicalStiefel(CanonicalStiefel):
     """The Cayley retraction with a gradient scaled so that X moves along U - X sym(X'U)."""
 
     gain = 1.0
-
-    def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
-        inner = x.mT @ u
-        return subtract_product_(u, x, inner.lerp(inner.mT, 0.25), 1.0)
+    transposed_share = 0.25
 
 
 def _rotate(x: Tensor, u: Tensor, v: Tensor, length: float) -> Tensor:

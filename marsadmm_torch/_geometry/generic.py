@@ -7,6 +7,8 @@ from torch.linalg import vector_norm
 from .._tensors import Coefficient
 from .base import Geometry
 from .canonical import CanonicalStiefel
+from .sphere import Sphere
+from .stiefel import Stiefel
 
 
 def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
@@ -19,10 +21,17 @@ class Generic(Geometry):
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
         self.manifold = manifold
-        self.compact = isinstance(unscaled(manifold), geoopt.Stiefel | geoopt.Sphere)
+        base = unscaled(manifold)
+        self.compact = isinstance(base, geoopt.Stiefel | geoopt.Sphere)
+        self._embedding = Stiefel() if isinstance(base, geoopt.Stiefel) else Sphere()
 
     def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(x, u)
+
+    def shedding_gradient_(self, x: Tensor, u: Tensor, v: Tensor, rate: float) -> Tensor:
+        if self.compact:
+            self._embedding.shedding_gradient_(x, u.clone(), v, rate)
+        return self.gradient_(x, u)
 
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
         x.copy_(self.manifold.retr(x, scale * u))

@@ -30,6 +30,12 @@ class Stiefel(Geometry):
         inner = x.mT @ u
         return subtract_product_(u, x, inner + inner.mT, 0.5)
 
+    def shedding_gradient_(self, x: Tensor, u: Tensor, v: Tensor, rate: float) -> Tensor:
+        inner = x.mT @ u
+        twice_normal = x @ (inner + inner.mT)
+        v.sub_(twice_normal, alpha=rate / 2)
+        return u.sub_(twice_normal, alpha=0.5)
+
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
         z = add_scaled(x, u, scale)
         if length > SAFE_LENGTH:
