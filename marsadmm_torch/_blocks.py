@@ -1,48 +1,48 @@
 """Parameters and their state as the step sees them: one tensor each, stacked where that pays."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import repeat
+from operator import contains, is_
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ._geometry import Geometry, geometry_of, manifold_of
-from ._options import check_parameter
-from ._penalties import L1
-from ._tensors import Coefficient, Group, State, working_dtype
-from ._terms import Term, TermCache, is_split_key, pairs
-
-# Above this many entries, copying into a stack costs more than the calls that it saves.
-_LARGEST_STACKED = 2**14
+from ._geometry import Geometry
+from ._tensors import Coefficient, State, working_dtype
+from ._terms import Term
 
 
 class Block:
-    """One parameter. Only `store`, `store_point` and `open` change it or its state."""
+    """One parameter. Only `open`, `store` and `store_point` change it or its state."""
 
     def __init__(self, params: list[Tensor], geometry: Geometry, terms: list[Term]) -> None:
         self.params = params
         self.geometry = geometry
         self.terms = terms
         self.states: list[State] = []
+        self.is_new = True  # some parameter has never been stepped
         self.dtype = working_dtype(params[0])
-        self.device = params[0].device
         self.half = self.dtype != params[0].dtype
 
     def attach(self, state: Mapping[Tensor, State]) -> None:
-        self.states = [state.get(param) or {} for param in self.params]
+        found: list[Any] = list(map(state.get, self.params))
+        self.is_new = not all(found)
+        self.states = [own or {} for own in found] if self.is_new else found
 
     def open(self, state: dict[Tensor, State]) -> None:
         """Enter new parameters into the optimizer's state."""
-        for param, own in zip(self.params, self.states):
-            if not own:
-                state[param] = own
+        state.update(zip(self.params, self.states))
 
     def join(self, tensors: Sequence[Any]) -> Tensor:
         """One tensor per parameter as a single one in the working dtype. Not always a copy."""
-        return tensors[0].to(self.dtype) if self.half else tensors[0]
+        return tensors[0] if tensors[0].dtype is self.dtype else tensors[0].to(self.dtype)
 
-    def coefficient(self, values: list[float]) -> Coefficient:
+    def gradient(self) -> Tensor:
+        return self.join([param.grad for param in self.params])
+
+    def coefficient(self, values: Sequence[float]) -> Coefficient:
         return values[0]
 
     def norms(self, tensor: Tensor) -> Tensor:
@@ -50,18 +50,18 @@ class Block:
         return vector_norm(tensor)
 
     def has(self, key: str) -> bool:
-        return all(key in state for state in self.states)
+        return all(map(contains, self.states, repeat(key)))
 
-    def load(self, key: str, default: Tensor) -> Tensor:
-        """The joined state under `key`, with `default` wherever there is none."""
-        return _or_default(self.states[0].get(key), default)
+    def load(self, key: str, like: Tensor, zero_default: bool = False) -> Tensor:
+        """The joined state under `key`. Where there is none: `like`, or zeros like it."""
+        return _or_default(self.states[0].get(key), like, zero_default)
 
     def store(self, key: str, tensor: Tensor) -> None:
         """Keep `tensor`, which the caller gives up."""
         self.states[0][key] = tensor
 
     def point(self) -> Tensor:
-        x = self.join(self.params)
+        x = self.join(self.params).detach()
         if not self.half:
             return x
         # Where the parameter is no longer the master's rounding, someone has set it.
@@ -86,18 +86,19 @@ class Stack(Block):
     def join(self, tensors: Sequence[Any]) -> Tensor:
         return torch.stack(list(tensors)).to(self.dtype)
 
-    def coefficient(self, values: list[float]) -> Coefficient:
-        tensor = torch.tensor(values, dtype=self.dtype.to_real(), device=self.device)
+    def coefficient(self, values: Sequence[float]) -> Coefficient:
+        tensor = torch.tensor(values, dtype=self.dtype.to_real(), device=self.params[0].device)
         return tensor.view(self._broadcast_shape)
 
     def norms(self, tensor: Tensor) -> Tensor:
-        return vector_norm(tensor.reshape(len(tensor), -1), dim=1)
+        return vector_norm(tensor.reshape(len(self.params), -1), dim=1)
 
-    def load(self, key: str, default: Tensor) -> Tensor:
+    def load(self, key: str, like: Tensor, zero_default: bool = False) -> Tensor:
         stack = self._live_stack(key)
         if stack is not None:
             return stack
-        return torch.stack([_or_default(s.get(key), d) for s, d in zip(self.states, default)])
+        members = zip(self.states, like)
+        return torch.stack([_or_default(own.get(key), one, zero_default) for own, one in members])
 
     def store(self, key: str, tensor: Tensor) -> None:
         stack = self._live_stack(key)
@@ -115,85 +116,12 @@ class Stack(Block):
             self.store("master", x)
 
     def _live_stack(self, key: str) -> Tensor | None:
+        """The stack under `key`, unless someone has replaced a view of it in the state."""
         stack, views = self._stacks.get(key, (None, ()))
-        live = all(state.get(key) is view for state, view in zip(self.states, views))
-        return stack if live else None
+        return stack if all(map(is_, map(dict.get, self.states, repeat(key)), views)) else None
 
 
-def _or_default(value: Tensor | None, default: Tensor) -> Tensor:
+def _or_default(value: Tensor | None, like: Tensor, zero_default: bool) -> Tensor:
     if value is None:
-        return default
-    fits = value.dtype == default.dtype and value.device == default.device
-    return value if fits else value.to(default)
-
-
-class Layout:
-    """A group's blocks, rebuilt only when its active parameters or its terms change."""
-
-    def __init__(self) -> None:
-        self.term_cache = TermCache()
-        self._signature: object = None
-        self._blocks: list[Block] = []
-
-    def blocks(self, group: Group, state: Mapping[Tensor, State]) -> list[Block]:
-        """Blocks of the parameters that have a gradient."""
-        active = [param for param in group["params"] if param.grad is not None]
-        free_metric = group["auto_lr"] and group["momentum"] is None and not group["paper"]
-        signature = (
-            [(id(p), p.dtype, p.device) for p in active],
-            [(id(penalty), id(operator)) for penalty, operator in pairs(group)],
-            free_metric,
-        )
-        if signature != self._signature:
-            self._blocks = self._build(group, active, lambda p: geometry_of(p, free_metric))
-            self._signature = signature
-            _release_stacks(group, state)
-            for block in self._blocks:
-                block.attach(state)
-                _drop_stale_splitting(block)
-        for block in self._blocks:
-            block.attach(state)
-        return self._blocks
-
-    def single(self, group: Group, param: Tensor, state: Mapping[Tensor, State]) -> Block:
-        block = Block([param], geometry_of(param), self.term_cache.terms(group, param))
-        block.attach(state)
-        return block
-
-    def _build(
-        self, group: Group, active: list[Tensor], choose: Callable[[Tensor], Geometry]
-    ) -> list[Block]:
-        # Only L1 takes one prox step per member of a stack.
-        entrywise = all(type(g) is L1 and operator is None for g, operator in pairs(group))
-        alike: dict[object, list[Tensor]] = {}
-        for param in dict.fromkeys(active):  # a shared weight may be listed twice
-            check_parameter(param)
-            stackable = entrywise and choose(param).stackable
-            if stackable and 0 < param.numel() <= _LARGEST_STACKED:
-                key: object = (type(manifold_of(param)), param.shape, param.dtype, param.device)
-            else:
-                key = id(param)
-            alike.setdefault(key, []).append(param)
-        return [
-            (Stack if len(params) > 1 else Block)(
-                params, choose(params[0]), self.term_cache.terms(group, params[0])
-            )
-            for params in alike.values()
-        ]
-
-
-def _release_stacks(group: Group, state: Mapping[Tensor, State]) -> None:
-    """Stop parameters that sit a step out from keeping whole stacks alive."""
-    for param in group["params"]:
-        own = state.get(param, {})
-        for key, value in own.items():
-            if isinstance(value, Tensor) and value.untyped_storage().nbytes() > value.nbytes:
-                own[key] = value.clone()
-
-
-def _drop_stale_splitting(block: Block) -> None:
-    """Forget y and the multiplier of terms that have been removed or have changed shape."""
-    shapes = {key: t.shape for t in block.terms for key in (t.auxiliary_key, t.dual_key)}
-    for state in block.states:
-        for key in [k for k in state if is_split_key(k) and state[k].shape != shapes.get(k)]:
-            del state[key]
+        return torch.zeros_like(like) if zero_default else like
+    return value if value.dtype is like.dtype and value.device == like.device else value.to(like)

@@ -9,8 +9,6 @@ from torch.linalg import vector_norm
 
 from ._blocks import Block
 from ._estimators import estimator_of
-from ._rules import rule_of
-from ._step import smooth_gradients
 from ._tensors import Group
 from ._terms import Term
 
@@ -25,12 +23,10 @@ class KKTResiduals(NamedTuple):
 
 def residuals(group: Group, block: Block, from_estimate: bool) -> KKTResiduals:
     """For one parameter, from the running estimate if asked and there is one, else from .grad."""
-    x, state, k = block.point(), block.states[0], max(group["step"], 1)
-    estimator = estimator_of(group, k)
-    rule = rule_of(group, k, estimator.gain)
-    gradient = estimator.recall(block, x) if from_estimate else None
+    x, state = block.point(), block.states[0]
+    gradient = estimator_of(group).recall(block, x) if from_estimate else None
     if gradient is None and block.params[0].grad is not None:
-        gradient = block.geometry.gradient_(x, smooth_gradients(group, block, x, {})[0].clone())
+        gradient = block.geometry.gradient_(x, block.gradient() + group["weight_decay"] * x)
     if gradient is None:
         if from_estimate:
             raise RuntimeError("there is no running gradient estimate: pass kkt() a closure")
@@ -39,11 +35,10 @@ def residuals(group: Group, block: Block, from_estimate: bool) -> KKTResiduals:
     subgradient = feasibility = 0.0
     for term in block.terms:
         image = term.operator.apply(x)
-        zero = torch.zeros_like(image)
-        y = block.load(term.auxiliary_key, zero)
+        y = block.load(term.auxiliary_key, image, zero_default=True)
         # lambda_bar = lambda_previous - rho (A x - y), and lambda has already moved by beta.
-        rest = (state.get("rho", 0.0) - float(state.get("beta", 0))) * rule.term_factor(block, term)
-        dual_bar = block.load(term.dual_key, zero) - rest * (image - y)
+        rest = (state.get("rho", 0.0) - float(state.get("beta", 0))) * term.factor
+        dual_bar = block.load(term.dual_key, image, zero_default=True) - rest * (image - y)
         gradient = gradient - block.geometry.gradient_(x, term.operator.adjoint(dual_bar).clone())
         distance = _subdifferential_distance(term, float(group["penalty_weight"]), y, -dual_bar)
         subgradient = math.hypot(subgradient, distance)

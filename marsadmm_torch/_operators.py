@@ -106,7 +106,7 @@ def _matrix_maps(operator: Any, x: Tensor) -> tuple[LinearMap, LinearMap]:
         raise TypeError(f"an operator is a matrix or a linear callable, not {type(operator)}")
     matrix = torch.as_tensor(operator).detach().to(x)
     if matrix.ndim < 2:
-        raise ValueError(f"an operator matrix needs two dimensions, got shape {tuple(matrix.shape)}")
+        raise ValueError(f"an operator matrix needs two dimensions, got {tuple(matrix.shape)}")
     if matrix.layout == torch.strided:
         return matrix.matmul, matrix.mT.matmul
     matrix = matrix.to_sparse_coo().coalesce()

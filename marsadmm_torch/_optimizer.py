@@ -12,15 +12,15 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from . import _checkpoint, _checks
-from ._blocks import Block, Layout
+from ._blocks import Block
 from ._closure import Closure, Evaluator, restored
 from ._finalize import structured_point
 from ._geometry import manifold_of
 from ._kkt import KKTResiduals, residuals
 from ._options import check_keys, check_parameter, check_values, describe
-from ._precision import full_precision
+from ._plan import Plan
+from ._precision import exact_maths
 from ._proposal import read_sizes
-from ._step import GroupStep
 from ._tensors import Group
 from ._terms import Term
 
@@ -74,7 +74,8 @@ class MARSADMM(torch.optim.Optimizer):
             "paper": False,
         }
         self._evaluator = Evaluator(model)
-        self._layouts: defaultdict[int, Layout] = defaultdict(Layout)
+        # By the identity of a group's list of parameters, which outlives load_state_dict.
+        self._plans: defaultdict[int, Plan] = defaultdict(Plan)
         super().__init__(params, defaults | vars(self).pop("_paper_defaults", {}))
 
     @classmethod
@@ -138,66 +139,63 @@ class MARSADMM(torch.optim.Optimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         """One iteration. Returns the closure's loss at the point that the step starts from."""
-        recursive = False
+        plans, recursive = [], False
         for group in self.param_groups:
-            check_values(group)
+            plans.append(self._plans[id(group["params"])])
+            plans[-1].refresh(group)
             recursive |= group["momentum"] is None
             if group["paper"] and closure is None:
                 raise RuntimeError(
                     "MARSADMM.paper needs step(closure): it takes each batch's gradient at the "
                     "current and at the previous point"
                 )
-        params = self._params()
         previous = {p: own["previous"] for p, own in self.state.items() if "previous" in own}
         loss, earlier, carried = None, {}, []  # type: Any, dict[Tensor, Tensor], list[Tensor]
         if closure is not None:
+            params = self._params()
             # The current point comes last, so that what the closure logs or keeps is of that point.
             if recursive and previous:
                 earlier, carried = self._evaluator.at_previous(closure, params, previous)
             loss, produced = self._evaluator.here(closure, params)
             earlier = earlier if produced else {}
-        _checks.check_dense(self.param_groups, params)
-        with torch.no_grad(), full_precision():
+        with exact_maths():
             remember_point = bool(previous) or (recursive and closure is not None)
-            if self._update(earlier, carried, remember_point):
+            if self._update(plans, earlier, carried, remember_point):
                 for param, point in previous.items():
                     if param.grad is None:  # it sat this step out
                         point.copy_(param)
         return loss
 
     def _update(
-        self, earlier: Mapping[Tensor, Tensor], carried: list[Tensor], remember_point: bool
+        self,
+        plans: list[Plan],
+        earlier: Mapping[Tensor, Tensor],
+        carried: list[Tensor],
+        remember_point: bool,
     ) -> bool:
-        steps = [GroupStep(group) for group in self.param_groups]
-        for step, layout in zip(steps, map(self._layout, self.param_groups)):
-            for block in layout.blocks(step.group, self.state):
-                step.propose(block, earlier)
-        proposals = [proposal for step in steps for proposal in step.proposals]
-        accumulated = bool(proposals) and any(read_sizes(proposals, carried))
-
-        for step in steps:
-            for proposal in step.proposals:
-                if (suspect := _checks.first_nonfinite(proposal)) is not None:
-                    if step.group["skip_nonfinite"]:
-                        return False
-                    raise _checks.nonfinite_error(self.param_groups, suspect, earlier)
-                if "violation" in proposal.read:
-                    _checks.warn_off_manifold(self.param_groups, proposal)
-
-        for step in steps:
+        """Propose, read, check, commit. Returns whether anything moved."""
+        groups, work, everything = self.param_groups, [], []
+        for plan in plans:
+            proposals = [plan.step.propose(b, earlier) for b in plan.blocks(groups, self.state)]
+            work.append((plan.step, proposals))
+            everything += proposals
+        accumulated = bool(everything) and any(read_sizes(everything, carried))
+        for step, proposals in work:
+            if not _checks.passes(groups, step.group, proposals, earlier):
+                return False
+        for step, proposals in work:
             group = step.group
-            if step.proposals or group["momentum"] is not None:  # RiemannianSGD counts idle steps
-                step.commit(self.state, remember_point)
+            if proposals or group["momentum"] is not None:  # RiemannianSGD counts idle steps
+                step.commit(proposals, self.state, remember_point)
                 if earlier:
-                    step.estimator.observe(group, step.proposals, accumulated)
+                    step.estimator.observe(proposals, group["step"], accumulated)
                 if group["stabilize"] and group["step"] % group["stabilize"] == 0:
                     self._stabilize(group)
-        return bool(proposals)
+        return bool(everything)
 
-    @torch.no_grad()
     def stabilize(self) -> None:
         """Project the parameters onto their manifolds, and momentum onto the tangent spaces."""
-        with full_precision():
+        with exact_maths():
             for group in self.param_groups:
                 self._stabilize(group)
 
@@ -242,9 +240,8 @@ class MARSADMM(torch.optim.Optimizer):
             self._evaluator.here(closure, params)
             return self._kkt(from_estimate=False)
 
-    @torch.no_grad()
     def _kkt(self, from_estimate: bool) -> KKTResiduals:
-        with full_precision():
+        with exact_maths():
             parts = [
                 residuals(group, self._block(group, param), from_estimate)
                 for group in self.param_groups
@@ -257,7 +254,7 @@ class MARSADMM(torch.optim.Optimizer):
     def finalize(self) -> None:
         """Give each penalised parameter y's exact zeros, keeping it on its manifold."""
         points = []
-        with full_precision():
+        with exact_maths():
             for group, param in self._penalised():
                 point, lost = structured_point(self._block(group, param))
                 points.append((param, point))
@@ -313,7 +310,7 @@ class MARSADMM(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        vars(self).setdefault("_layouts", defaultdict(Layout))
+        vars(self).setdefault("_plans", defaultdict(Plan))
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -321,12 +318,9 @@ class MARSADMM(torch.optim.Optimizer):
     def _penalised(self) -> list[tuple[Group, Tensor]]:
         return [(g, p) for g in self.param_groups if g["penalty"] is not None for p in g["params"]]
 
-    def _layout(self, group: Group) -> Layout:
-        return self._layouts[id(group["params"])]  # the list outlives load_state_dict
-
     def _block(self, group: Group, param: Tensor) -> Block:
-        with full_precision():
-            return self._layout(group).single(group, param, self.state)
+        with exact_maths():
+            return self._plans[id(group["params"])].single(group, param, self.state)
 
     def _terms(self, group: Group, param: Tensor) -> list[Term]:
         return self._block(group, param).terms

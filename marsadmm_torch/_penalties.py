@@ -4,7 +4,7 @@ g(z) + |z - u|^2 / (2 step).
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -23,8 +23,9 @@ class _Weight:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, penalty: object, owner: type) -> Any:
-        return self if penalty is None else penalty.__dict__[self.name]
+    if TYPE_CHECKING:  # at run time, reads go straight to the instance's __dict__
+
+        def __get__(self, penalty: object, owner: type) -> Any: ...
 
     def __set__(self, penalty: object, value: Any) -> None:
         label = f"{type(penalty).__name__}'s {self.name}"
@@ -43,8 +44,8 @@ class _Weight:
 def _number_or_tensor(value: Any) -> float | Tensor:
     if isinstance(value, int | float):
         return float(value)
-    tensor = value.detach() if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.double)
-    return tensor if tensor.ndim else float(tensor)
+    tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.double)
+    return tensor.detach() if tensor.ndim else tensor.item()
 
 
 def _like(value: float | Tensor, u: Tensor) -> Any:
@@ -52,7 +53,7 @@ def _like(value: float | Tensor, u: Tensor) -> Any:
 
 
 def _soft_threshold(u: Tensor, threshold: Coefficient) -> Tensor:
-    if isinstance(threshold, Tensor):
+    if not isinstance(threshold, int | float):
         return u - u.clamp(-threshold, threshold)
     return softshrink(u, min(threshold, torch.finfo(u.dtype).max))
 

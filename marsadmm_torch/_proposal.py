@@ -1,23 +1,27 @@
 """A block's step, worked out as far as it can be without changing anything."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from ._blocks import Block
-from ._tensors import to_host
+from ._tensors import Coefficient
+
+# Slowly changing quantities are sampled, more often at first. The period is prime so that it does
+# not keep meeting the same batches of a short cycle.
+_PERIOD = 11
+_FIRST_SAMPLES = {1: 1, 2: 1, 3: 1, 5: 2, 7: 2, 11: 4, 16: 5, 22: 6}
+
+# For one term: the next y, the present multiplier, and A x - y - lambda / rho.
+Split = tuple[Tensor, Tensor, Tensor]
 
 
-class Split(NamedTuple):
-    """One term's share of a proposal."""
-
-    auxiliary: Tensor  # the next y
-    dual: Tensor  # the present multiplier
-    factor: float  # of rho and beta
-    pull: str  # the key in `sizes` of |A'(A x - y - lambda / rho)|
+def sample_span(step: int) -> int:
+    """How many steps a sample taken at this one stands for; 0 if none is due."""
+    return _FIRST_SAMPLES.get(step, 0 if step % _PERIOD else _PERIOD)
 
 
 @dataclass(slots=True)
@@ -28,25 +32,27 @@ class Proposal:
     memory: Tensor | None  # the estimator's next state
     splits: list[Split]
     rhos: list[float]
-    sizes: dict[str, Tensor]  # each holds one norm per parameter
-    read: dict[str, list[float]] = field(default_factory=dict)  # the sizes, on the host
-    step_sizes: list[float] = field(default_factory=list)
-
-    def force(self, index: int) -> float:
-        """The joint size of one parameter's tangent gradient and of the penalties' pulls on it."""
-        size = self.read["gradient"][index] * self.block.states[index].get("tangent_share", 1.0)
-        for split in self.splits:
-            size = math.hypot(size, self.rhos[index] * split.factor * self.read[split.pull][index])
-        return size
+    # One norm per parameter under each name: a tensor, until read_sizes makes it a list.
+    sizes: dict[str, Any]
+    # Filled in by the rule.
+    etas: Sequence[float] = ()
+    beta: Coefficient = 0.0
 
 
-def read_sizes(proposals: Sequence[Proposal], extra: Sequence[Tensor]) -> list[float]:
-    """Fill in every `read`, and return the scalars `extra`: the step's one wait for the device."""
-    values = to_host([*extra, *[size for p in proposals for size in p.sizes.values()]])
+def read_sizes(proposals: Sequence[Proposal], extra: list[Tensor]) -> list[float]:
+    """Bring all `sizes` to the host and return the scalars `extra`: the step's one wait."""
+    tensors = extra.copy()
+    for proposal in proposals:
+        tensors += proposal.sizes.values()
+    if len(tensors) == 1:
+        values = tensors[0].tolist() if tensors[0].ndim else [tensors[0].item()]
+    else:
+        device = tensors[0].device
+        values = torch.hstack([t if t.device == device else t.to(device) for t in tensors]).tolist()
     start = len(extra)
     for proposal in proposals:
         count = len(proposal.block.params)
         for name in proposal.sizes:
-            proposal.read[name] = values[start : start + count]
+            proposal.sizes[name] = values[start : start + count]
             start += count
     return values[: len(extra)]

@@ -1,7 +1,4 @@
-"""Rules for the step size eta, the penalty parameter rho and the dual step beta.
-
-One is made for each group at each step.
-"""
+"""Rules for the step size eta, the penalty parameter rho and the dual step beta."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,166 +9,165 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ._blocks import Block
-from ._proposal import Proposal
-from ._tensors import Coefficient, Group, State
-from ._terms import Term
+from ._proposal import Proposal, sample_span
+from ._tensors import Group, State
 
 
 class Rule(ABC):
-    def __init__(self, group: Group, k: int, estimator_gain: float) -> None:
+    def __init__(self, group: Group, estimator_gain: float) -> None:
         self.group = group
-        self.k = k
-        self.lr = float(group["lr"])
         self.estimator_gain = estimator_gain
 
     @abstractmethod
-    def rho(self, state: State) -> float:
-        """One parameter's rho. Zero leaves the penalty out of this step."""
-
-    def term_factor(self, block: Block, term: Term) -> float:
-        """What rho and beta are multiplied by for one term."""
-        return 1.0
-
-    def sizes(self, block: Block, x: Tensor, g: Tensor) -> dict[str, Tensor]:
-        """Norms that the rule wants to see, beyond the gradient's and the pull's."""
-        return {}
+    def rhos(self, block: Block, k: int) -> list[float]:
+        """rho for each parameter. Zero leaves the penalty out of this step."""
 
     @abstractmethod
-    def step_sizes(self, proposal: Proposal) -> list[float]:
-        """eta for each parameter. The step is now going through, so this may update state."""
+    def measure(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
+        """Add the norms that the rule needs to `proposal.sizes`. Each pull lacks its rho."""
 
     @abstractmethod
-    def betas(self, proposals: Sequence[Proposal], gaps: list[Tensor]) -> list[Coefficient]:
-        """beta for each block, given every A x - y of the group. Records it in the state."""
+    def choose_steps(self, proposal: Proposal, k: int) -> None:
+        """Set `etas`, and `beta` if it is known. The step is going through, so state may change."""
+
+    def choose_betas(self, proposals: Sequence[Proposal], k: int) -> None:  # noqa: B027
+        """Set `beta` once x has moved, if it depends on that."""
 
 
 class Paper(Rule):
     """Algorithm 1's schedules. Its norms run over the whole group."""
 
-    def rho(self, state: State) -> float:
-        return self.group["c_rho"] * self.k ** (1 / 3)
+    def rhos(self, block: Block, k: int) -> list[float]:
+        return [self.group["c_rho"] * k ** (1 / 3)] * len(block.params)
 
-    def sizes(self, block: Block, x: Tensor, g: Tensor) -> dict[str, Tensor]:
-        if "first_gap" in self.group or not block.terms:
-            return {}
-        norms = [block.norms(term.operator.apply(x)) for term in block.terms]  # y_1 = 0
-        return {"first_gap": vector_norm(torch.stack(norms), dim=0)}
+    def measure(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
+        block = proposal.block
+        if block.terms and "first_gap" not in self.group:  # |A x_1 - y_1|, with y_1 = 0
+            norms = [block.norms(term.operator.apply(proposal.x)) for term in block.terms]
+            proposal.sizes["first_gap"] = vector_norm(torch.stack(norms), dim=0)
 
-    def step_sizes(self, proposal: Proposal) -> list[float]:
-        return [self.lr * self.group["c_eta"] * self.k ** (-1 / 3)] * len(proposal.block.params)
+    def choose_steps(self, proposal: Proposal, k: int) -> None:
+        eta = float(self.group["lr"]) * self.group["c_eta"] * k ** (-1 / 3)
+        proposal.etas = [eta] * len(proposal.block.params)
 
-    def betas(self, proposals: Sequence[Proposal], gaps: list[Tensor]) -> list[Coefficient]:
-        group, k = self.group, self.k
+    def choose_betas(self, proposals: Sequence[Proposal], k: int) -> None:
+        group = self.group
         if "first_gap" not in group:
-            group["first_gap"] = math.hypot(*(n for p in proposals for n in p.read["first_gap"]))
-        gap = vector_norm(torch.stack([vector_norm(g).to(gaps[0].device) for g in gaps]))
+            group["first_gap"] = math.hypot(*(n for p in proposals for n in p.sizes["first_gap"]))
+        gaps = [vector_norm(gap) for proposal in proposals for _, _, gap in proposal.splits]
+        gap = vector_norm(torch.stack([norm.to(gaps[0].device) for norm in gaps]))
         bounded = group["beta_1"] * group["first_gap"] / ((k + 2) ** 2 * math.log(k + 3))
         ceiling = group["c_beta"] / (k ** (1 / 3) * math.log(k + 2) ** 2)
         beta = torch.where(gap > 0, (bounded / gap).clamp_max(ceiling), 0.0)
-        betas: list[Coefficient] = []
         for proposal in proposals:
-            betas.append(beta.to(proposal.x))
-            for state in proposal.block.states:
-                state["rho"], state["beta"] = self.rho(state), betas[-1]
-        return betas
+            proposal.beta = beta.to(proposal.x)
+            for state, rho in zip(proposal.block.states, proposal.rhos):
+                state["rho"], state["beta"] = rho, proposal.beta
 
 
 class Given(Rule):
-    """The user's step size, with eta rho |A|^2 = 1/2 and beta = rho / 2."""
+    """The user's step size, with eta rho |A|^2 = 1/2 and beta = rho / 2.
+
+    `unit_eta` and `unit_rho` in the state are eta and rho at lr = 1. `scale` is the root mean
+    square of the tangent gradient and the penalty's pull.
+    """
 
     # rho stops growing once a scheduler has cut the step this far: it magnifies rounding errors.
     DEEPEST_CUT = 0.1
+    SETTLING = 100  # steps over which the scale forgets the large gradients of the start
 
-    def rho(self, state: State) -> float:
-        full = state.get("step_size")
-        if not full:
-            return 0.0
-        eta = max(self._scheduled(full), self.DEEPEST_CUT * full)
-        return 0.5 / (eta * state["gain"] * self.estimator_gain)
+    def rhos(self, block: Block, k: int) -> list[float]:
+        lr = max(float(self.group["lr"]), self.DEEPEST_CUT * self._full_lr()) or math.inf
+        self._rho_scale = scale = 1 / (lr * self.estimator_gain)
+        return [state.get("unit_rho", 0.0) * scale for state in block.states]
 
-    def term_factor(self, block: Block, term: Term) -> float:
-        return 1 / (len(block.terms) * (term.operator.norm or 1.0) ** 2)
+    def measure(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
+        for state in proposal.block.states:
+            if sample_span(state.get("count", 0) + 1):
+                self._sample(proposal, g, pulls)
+                return
 
-    def step_sizes(self, proposal: Proposal) -> list[float]:
-        block = proposal.block
-        measured = proposal.read.get("gain")
-        etas = []
-        for index, state in enumerate(block.states):
-            if measured is None:
-                state["gain"] = block.geometry.gain
-            else:
-                state["gain"] = max(measured[index], 0.9 * state.get("gain", 0.0)) or 1.0
-            full = state["step_size"] = self._full_step(proposal, index, state)
-            etas.append(self._scheduled(full))
-        return etas
-
-    def betas(self, proposals: Sequence[Proposal], gaps: list[Tensor]) -> list[Coefficient]:
-        result = []
-        for proposal in proposals:
-            betas = []
-            for state, rho, eta in zip(proposal.block.states, proposal.rhos, proposal.step_sizes):
+    def choose_steps(self, proposal: Proposal, k: int) -> None:
+        lr, sizes = float(self.group["lr"]), proposal.sizes
+        if lr > self.group.get("peak_lr", 0.0):
+            self.group["peak_lr"] = lr
+        etas, betas = [], []
+        for index, state in enumerate(proposal.block.states):
+            beta = (rho := proposal.rhos[index]) / 2 if lr else 0.0
+            count = state["count"] = state.get("count", 0) + 1
+            if "gradient" in sizes and sample_span(count):
+                self._calibrate(proposal, index, state)
                 # rho was set before this step's eta was known, and may be too large for it.
-                beta = min(rho, self.rho(state)) / 2 if eta else 0.0
-                state["rho"], state["beta"] = rho, beta
-                betas.append(beta)
-            result.append(proposal.block.coefficient(betas))
-        return result
+                beta = min(beta, state["unit_rho"] * self._rho_scale / 2)
+            excess = sizes["direction"][index] / state["longest"]
+            etas.append(lr * state["unit_eta"] / (excess if excess > 1 else 1))
+            betas.append(beta)
+            state["rho"], state["beta"] = rho, beta
+        proposal.etas = etas
+        if proposal.splits:
+            proposal.beta = proposal.block.coefficient(betas)
 
-    def _full_step(self, proposal: Proposal, index: int, state: State) -> float:
-        """The step size that a scheduler's cuts are measured against."""
-        return max(self.lr, float(self.group.get("initial_lr", 0)), state.get("step_size", 0.0))
+    def _full_lr(self) -> float:
+        return max(self.group.get("peak_lr", 0.0), float(self.group.get("initial_lr", 0.0)))
 
-    def _scheduled(self, full: float) -> float:
-        return self.lr
+    def _sample(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
+        block, x, sizes = proposal.block, proposal.x, proposal.sizes
+        geometry = block.geometry
+        sizes["gradient"] = block.norms(g - geometry.normal(x, g) if geometry.compact else g)
+        sizes["radius"] = block.norms(x)
+        for term, pull in zip(block.terms, pulls):
+            sizes[term.dual_key] = block.norms(pull)
+        if (gain := geometry.measure_gain(x, proposal.direction)) is not None:
+            sizes["gain"] = gain
+
+    def _calibrate(self, proposal: Proposal, index: int, state: State) -> None:
+        block, sizes, count = proposal.block, proposal.sizes, state["count"]
+        rho, gain = proposal.rhos[index], block.geometry.gain
+        if "gain" in sizes:
+            gain = state["gain"] = max(sizes["gain"][index], state.get("gain", 0.0) / 2) or 1.0
+        pulls = [rho * term.factor * sizes[term.dual_key][index] for term in block.terms]
+        force = math.hypot(sizes["gradient"][index], *pulls)
+        haste = 2 * self.SETTLING / (count + self.SETTLING)
+        kept = ((count - 1) / (count + haste)) ** sample_span(count)
+        state["scale"] = math.sqrt(kept * state.get("scale", 0.0) ** 2 + (1 - kept) * force**2)
+        state["unit_eta"], state["longest"] = self._unit_step(proposal, index, state, gain)
+        state["unit_rho"] = 0.5 / (state["unit_eta"] * gain)
+        if not state["scale"]:  # the clock starts with the first gradient
+            state["count"] = 0
+
+    def _unit_step(
+        self, proposal: Proposal, index: int, state: State, gain: float
+    ) -> tuple[float, float]:
+        """eta at lr = 1, and the length to which G is clipped."""
+        return 1.0, math.inf
 
 
 class Adaptive(Given):
     """eta = c radius / (scale (count + delay)^0.7), for each parameter.
 
-    `radius` is the largest norm that it has had, and `scale` the root mean square of its gradient
-    and the penalty's pull. docs/algorithm.md gives the reasons for each constant.
+    `radius` is the largest norm that it has had. docs/algorithm.md gives the reasons.
     """
 
     DECAY = 0.7
     COMPACT = (8.0, 0)  # c and delay
     UNBOUNDED = (1.4, 50)
     SMALLEST_ENTRY = 0.01  # the radius, per entry, granted to a parameter that starts at 0
-    SMALLEST_SHARE = 0.01
-    SAMPLING = 16
-    SETTLING = 100  # steps over which the scale forgets the large gradients of the start
+    CLIP = 2.0  # in scales: a surge between two samples must not throw x far
 
-    def sizes(self, block: Block, x: Tensor, g: Tensor) -> dict[str, Tensor]:
-        compact = block.geometry.compact
-        sizes = {} if compact and block.has("radius") else {"radius": block.norms(x)}
-        # The tangent share of g costs a projection and drifts slowly, so it is only sampled.
-        if compact and (self.k % self.SAMPLING == 0 or self.k.bit_count() == 1):
-            sizes["tangent"] = block.norms(block.geometry.gradient_(x, g.clone()))
-        return sizes
+    def _full_lr(self) -> float:
+        return 1.0
 
-    def _full_step(self, proposal: Proposal, index: int, state: State) -> float:
-        read = proposal.read
-        if "radius" in read:
-            smallest = self.SMALLEST_ENTRY * math.sqrt(proposal.block.params[index].numel())
-            state["radius"] = max(read["radius"][index], state.get("radius") or smallest)
-        if "tangent" in read and read["gradient"][index]:
-            share = read["tangent"][index] / read["gradient"][index]
-            state["tangent_share"] = min(1.0, max(share, self.SMALLEST_SHARE))
-        size = proposal.force(index)
-        count, scale = state.get("count", 0), state.get("scale", 0.0)
-        if size or count:  # until a gradient arrives there is no scale to learn
-            count += 1
-            haste = 2 * self.SETTLING / (count + self.SETTLING)
-            rate = (1 + haste) / (count + haste)
-            scale = math.sqrt(scale * scale * (1 - rate) + size * size * rate)
-            state["count"], state["scale"] = count, scale
+    def _unit_step(
+        self, proposal: Proposal, index: int, state: State, gain: float
+    ) -> tuple[float, float]:
+        smallest = self.SMALLEST_ENTRY * math.sqrt(proposal.block.params[index].numel() or 1)
+        state["radius"] = max(proposal.sizes["radius"][index], state.get("radius", smallest))
         c, delay = self.COMPACT if proposal.block.geometry.compact else self.UNBOUNDED
-        gain = state["gain"] * self.estimator_gain
-        return c * state["radius"] / ((scale or 1.0) * ((count or 1) + delay) ** self.DECAY * gain)
-
-    def _scheduled(self, full: float) -> float:
-        return self.lr * full
+        scale = (state["scale"] or 1.0) * gain * self.estimator_gain
+        eta = c * state["radius"] / (scale * (state["count"] + delay) ** self.DECAY)
+        return eta, self.CLIP * scale
 
 
-def rule_of(group: Group, k: int, estimator_gain: float) -> Rule:
+def rule_of(group: Group, estimator_gain: float) -> Rule:
     kind = Paper if group["paper"] else Adaptive if group["auto_lr"] else Given
-    return kind(group, k, estimator_gain)
+    return kind(group, estimator_gain)

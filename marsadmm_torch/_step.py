@@ -6,129 +6,120 @@ after that does `commit` move anything.
 
 import math
 from collections.abc import Mapping
+from operator import mul
 
 import torch
 from torch import Tensor
 
 from ._blocks import Block
 from ._estimators import Earlier, estimator_of
-from ._proposal import Proposal, Split
+from ._proposal import Proposal
 from ._rules import rule_of
-from ._tensors import Group, State, add_scaled, add_scaled_
-
-_NO_PROX_STEP = 1e-30  # stands in for 1 / rho while rho is not yet known
+from ._tensors import Group, State, add_scaled, add_scaled_, reciprocal
 
 
 class GroupStep:
+    """Holds the group's estimator and rule, and is good until its options change."""
+
     def __init__(self, group: Group) -> None:
         self.group = group
-        self.k = group["step"] + 1
-        self.estimator = estimator_of(group, self.k)
-        self.rule = rule_of(group, self.k, self.estimator.gain)
-        self.proposals: list[Proposal] = []
+        self.estimator = estimator_of(group)
+        self.rule = rule_of(group, self.estimator.gain)
+        self.weight_decay = float(group["weight_decay"])
+        self.penalty_weight = float(group["penalty_weight"])
 
-    def propose(self, block: Block, earlier_gradients: Mapping[Tensor, Tensor]) -> None:
-        geometry, gain = block.geometry, self.estimator.gain
-        x = block.point()
-        g, earlier = smooth_gradients(self.group, block, x, earlier_gradients)
+    def propose(self, block: Block, earlier_gradients: Mapping[Tensor, Tensor]) -> Proposal:
+        k, estimator, geometry = self.group["step"] + 1, self.estimator, block.geometry
+        x, g = block.point(), block.gradient()
+        earlier = self._earlier(block, x, earlier_gradients) if earlier_gradients else None
+        if self.weight_decay:
+            g = g.add(x, alpha=self.weight_decay)
+        sizes: dict[str, Tensor] = {}
 
         # v, the estimate of grad F(x), is tangent + P(ambient)
-        ambient, tangent, memory, sizes, shed_rate = self.estimator.estimate(block, x, g, earlier)
-        sizes["gradient"] = block.norms(g)
+        ambient, tangent, memory = estimator.estimate(block, k, x, g, earlier, sizes)
 
-        splits = []
-        rhos = [self.rule.rho(state) for state in block.states] if block.terms else []
+        splits, pulls = [], []
+        rhos = self.rule.rhos(block, k)
         for term in block.terms:
-            factor = self.rule.term_factor(block, term)
-            rho = block.coefficient([r * factor * gain for r in rhos])
-            inverse = block.coefficient([1 / (r * factor) if r else _NO_PROX_STEP for r in rhos])
+            rho = block.coefficient(rhos) * term.factor
+            inverse = reciprocal(rho)
             image = term.operator.apply(x)
-            dual = block.load(term.dual_key, image if block.has(term.dual_key) else image * 0)
+            dual = block.load(term.dual_key, image, zero_default=True)
             # y = prox_(g / rho) (A x - lambda / rho)
             u = add_scaled(image, dual, -inverse)
-            y = term.prox(u, inverse * float(self.group["penalty_weight"]))
+            y = term.prox(u, inverse * self.penalty_weight)
             # The penalty's pull: rho A'(A x - y - lambda / rho)
-            pull = term.operator.adjoint(u.sub_(y))
+            pull, rho = term.operator.adjoint(u.sub_(y)), rho * estimator.gain
             ambient = pull * rho if ambient is None else add_scaled_(ambient, pull, rho)
-            sizes[term.dual_key] = block.norms(pull)
-            splits.append(Split(y, dual, factor, term.dual_key))
+            splits.append((y, dual, u))
+            pulls.append(pull)
 
         # G = v + P(the pull), in one projection
-        if ambient is not None and memory is not None and shed_rate:
-            ambient = geometry.shedding_gradient_(x, ambient, memory, shed_rate)
-        elif ambient is not None:
-            ambient = geometry.gradient_(x, ambient)
-        direction = _sum(ambient, tangent)
+        direction = tangent
+        if ambient is not None:
+            if memory is not None:
+                estimator.shed(block, k, x, ambient, memory)
+            direction = geometry.gradient_(x, ambient)
+            direction = direction if tangent is None else direction + tangent
+        assert direction is not None
 
-        sizes.update(self.rule.sizes(block, x, g))
-        if geometry.needs_length:
-            sizes["direction"] = block.norms(direction)
-        if not geometry.stackable and (measured := geometry.measure_gain(x, direction)) is not None:
-            sizes["gain"] = measured
-        if not all(block.states):
+        sizes["direction"] = block.norms(direction)
+        if block.is_new:
             sizes["violation"] = block.norms(geometry.violation(x))
-        self.proposals.append(Proposal(block, x, direction, memory, splits, rhos, sizes))
+        proposal = Proposal(block, x, direction, memory, splits, rhos, sizes)
+        self.rule.measure(proposal, g, pulls)
+        return proposal
 
-    def commit(self, state: dict[Tensor, State], remember_point: bool) -> None:
-        self.group["step"] = self.k
-        gaps = []
-        for proposal in self.proposals:
+    def commit(
+        self, proposals: list[Proposal], state: dict[Tensor, State], remember_point: bool
+    ) -> None:
+        k = self.group["step"] = self.group["step"] + 1
+        for proposal in proposals:
             block, x = proposal.block, proposal.x
-            block.open(state)
+            if block.is_new:
+                block.open(state)
             if remember_point:
                 block.store("previous", x.clone())
             # x = R_x(-eta G)
-            proposal.step_sizes = self.rule.step_sizes(proposal)
+            self.rule.choose_steps(proposal, k)
             self._move(proposal)
-            for term, split in zip(block.terms, proposal.splits):
-                block.store(term.auxiliary_key, split.auxiliary)
-                gaps.append(term.operator.apply(x) - split.auxiliary)
-        if not gaps:
+            for term, (y, _, gap) in zip(block.terms, proposal.splits):
+                block.store(term.auxiliary_key, y)
+                torch.sub(term.operator.apply(x), y, out=gap)
+        if not (proposals and proposals[0].splits):
             return
 
         # lambda = lambda - beta (A x - y)
-        remaining = iter(gaps)
-        for proposal, beta in zip(self.proposals, self.rule.betas(self.proposals, gaps)):
+        self.rule.choose_betas(proposals, k)
+        for proposal in proposals:
             block = proposal.block
-            for term, split in zip(block.terms, proposal.splits):
-                dual = add_scaled_(split.dual, next(remaining), beta * -split.factor)
-                block.store(term.dual_key, dual)
+            for term, (_, dual, gap) in zip(block.terms, proposal.splits):
+                block.store(term.dual_key, add_scaled_(dual, gap, proposal.beta * -term.factor))
 
     def _move(self, proposal: Proposal) -> None:
         block, x, memory = proposal.block, proposal.x, proposal.memory
-        estimator, geometry = self.estimator, block.geometry
-        scale = block.coefficient([-eta for eta in proposal.step_sizes])
-        length = math.inf  # a first point may be off the manifold, a first buffer off its tangent
-        if "direction" in proposal.read and "violation" not in proposal.read:
-            lengths = zip(proposal.step_sizes, proposal.read["direction"])
-            length = max([eta * size for eta, size in lengths])
+        estimator, scale = self.estimator, -block.coefficient(proposal.etas)
+        # A first point may be off the manifold, and a first buffer off its tangent space.
+        length = math.inf
+        if not block.is_new:
+            length = max(map(mul, proposal.etas, proposal.sizes["direction"]))
         if memory is not None and estimator.memory_is_carried:
             length = length if block.has(estimator.memory_key) else math.inf
-            memory = geometry.retract_with_(x, proposal.direction, scale, length, memory)
+            memory = block.geometry.retract_with_(x, proposal.direction, scale, length, memory)
         else:
-            geometry.retract_(x, proposal.direction, scale, length)
+            block.geometry.retract_(x, proposal.direction, scale, length)
         block.store_point(x)
         if memory is not None:
             block.store(estimator.memory_key, memory)
 
-
-def _sum(a: Tensor | None, b: Tensor | None) -> Tensor:
-    if a is None:
-        assert b is not None
-        return b
-    return a if b is None else a + b
-
-
-def smooth_gradients(
-    group: Group, block: Block, x: Tensor, earlier_gradients: Mapping[Tensor, Tensor]
-) -> tuple[Tensor, Earlier | None]:
-    """This batch's gradient at x and, if it was taken, at the previous point; with weight decay."""
-    grads = [param.grad for param in block.params]
-    g, decay = block.join(grads), float(group["weight_decay"])
-    if decay:
-        g = g.add(x, alpha=decay)
-    if not earlier_gradients or not any(param in earlier_gradients for param in block.params):
-        return g, None
-    point = block.load("previous", x)
-    before = block.join([earlier_gradients.get(p, grad) for p, grad in zip(block.params, grads)])
-    return g, Earlier(point, torch.add(before, point, alpha=decay) if decay else before)
+    def _earlier(
+        self, block: Block, x: Tensor, gradients: Mapping[Tensor, Tensor]
+    ) -> Earlier | None:
+        if not any(param in gradients for param in block.params):
+            return None
+        point = block.load("previous", x)
+        gradient = block.join([gradients.get(param, param.grad) for param in block.params])
+        if self.weight_decay:
+            gradient = gradient.add(point, alpha=self.weight_decay)
+        return Earlier(point, gradient)

@@ -1,6 +1,5 @@
 """Small tensor helpers that the parts of the step share."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,6 +10,8 @@ State = dict[str, Any]
 
 # A number for one parameter, or a tensor that broadcasts one number over each of a stack.
 Coefficient = float | Tensor
+
+_NEGLIGIBLE = 1e-30
 
 
 def add_scaled(a: Tensor, b: Tensor, scale: Coefficient) -> Tensor:
@@ -32,9 +33,8 @@ def working_dtype(param: Tensor) -> torch.dtype:
     return torch.float32 if param.dtype in (torch.float16, torch.bfloat16) else param.dtype
 
 
-def to_host(tensors: Sequence[Tensor]) -> list[float]:
-    """All entries of some scalars and vectors, in a single read."""
-    device = tensors[0].device
-    if any(t.ndim or t.device != device for t in tensors):
-        return torch.cat([t.reshape(-1).to(device) for t in tensors]).tolist()
-    return torch.stack(list(tensors)).tolist()
+def reciprocal(value: Coefficient) -> Coefficient:
+    """1 / value, where 0 gives a number too small to have an effect."""
+    if isinstance(value, float):
+        return 1 / value if value else _NEGLIGIBLE
+    return value.reciprocal().nan_to_num_(posinf=_NEGLIGIBLE)

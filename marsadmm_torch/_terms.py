@@ -14,6 +14,7 @@ class Term(NamedTuple):
     penalty: Any
     operator: BoundOperator
     shape: torch.Size  # of A x
+    factor: float  # of rho and beta
     auxiliary_key: str
     dual_key: str
 
@@ -45,9 +46,12 @@ class TermCache:
     def __init__(self) -> None:
         self._bound: dict[tuple[Any, ...], tuple[Any, BoundOperator]] = {}
 
-    @torch.no_grad()
     def terms(self, group: Group, param: Tensor) -> list[Term]:
-        return [self._term(index, *pair, param) for index, pair in enumerate(pairs(group))]
+        terms = [self._term(index, *pair, param) for index, pair in enumerate(pairs(group))]
+        if group["paper"]:
+            return terms
+        # The terms share the curvature, rho |A|^2, that the step size can bear.
+        return [t._replace(factor=1 / (len(terms) * (t.operator.norm or 1) ** 2)) for t in terms]
 
     def _term(self, index: int, penalty: Any, operator: Any, param: Tensor) -> Term:
         if isinstance(penalty, type) or not callable(getattr(penalty, "prox", None)):
@@ -63,7 +67,7 @@ class TermCache:
         bound = self._bound[key][1]
         suffix = f"_{index}" if index else ""
         image = bound.apply(x.contiguous())
-        term = Term(penalty, bound, image.shape, f"auxiliary{suffix}", f"dual{suffix}")
+        term = Term(penalty, bound, image.shape, 1.0, f"auxiliary{suffix}", f"dual{suffix}")
         _check_fit(term, torch.ones_like(image))
         return term
 

@@ -13,22 +13,21 @@ class Geometry(ABC):
     compact = True  # all points have the same norm
     stackable = True  # like-shaped parameters can be stepped as one batch
     transports_by_projection = True
-    needs_length = False  # retract_ wants to know how long the step is
     gain = 1.0  # the most that gradient, then retraction, magnify a Euclidean direction
 
     @abstractmethod
     def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian gradient at x for the Euclidean gradient u, which may be overwritten."""
 
-    def shedding_gradient_(self, x: Tensor, u: Tensor, v: Tensor, rate: float) -> Tensor:
-        """As gradient_, and take `rate` times u's normal part off v, if there is such a part."""
-        return self.gradient_(x, u)
+    def normal(self, x: Tensor, u: Tensor) -> Tensor:
+        """The part of u that is orthogonal to the manifold at x. Needed if `compact`."""
+        return u - self.gradient_(x, u.clone())
 
     @abstractmethod
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
         """Move x to R_x(scale * u).
 
-        If `needs_length`, `length` bounds |scale * u|. It is infinite where u may not be tangent.
+        `length` bounds |scale * u|. It is infinite where u may not be tangent.
         """
 
     def retract_with_(

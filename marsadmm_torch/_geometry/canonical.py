@@ -4,12 +4,12 @@ import math
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_ex
+from torch.linalg import inv_ex, solve_ex
 
 from .._tensors import Coefficient, identity_like
 from .stiefel import SAFE_LENGTH, Stiefel, subtract_product_
 
-_LARGEST_ROUNDING_DRIFT = 1e-4
+_LARGEST_DRIFT = 1e-4
 
 
 class CanonicalStiefel(Stiefel):
@@ -27,19 +27,14 @@ class CanonicalStiefel(Stiefel):
         inner = x.mT @ u
         return subtract_product_(u, x, inner.lerp(inner.mT, self.transposed_share), 1.0)
 
-    def shedding_gradient_(self, x: Tensor, u: Tensor, v: Tensor, rate: float) -> Tensor:
-        inner = x.mT @ u
-        subtract_product_(v, x, inner + inner.mT, rate / 2)
-        return subtract_product_(u, x, inner.lerp(inner.mT, self.transposed_share), 1.0)
-
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
-        self._settle_(x, _rotate(x, u * scale, x, length))
+        self._arrive_(x, _rotate(x, u * scale, x, length))
 
     def retract_with_(
         self, x: Tensor, u: Tensor, scale: Coefficient, length: float, v: Tensor
     ) -> Tensor:
         moved, carried = _rotate(x, u * scale, torch.cat([x, v], -1), length).chunk(2, -1)
-        self._settle_(x, moved)
+        self._arrive_(x, moved)
         return v.copy_(carried)
 
     def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
@@ -48,12 +43,11 @@ class CanonicalStiefel(Stiefel):
         u = solve_ex(identity_like(overlap) + overlap, 2 * end, left=False).result
         return _rotate(start, u, v, math.inf)
 
-    def _settle_(self, x: Tensor, moved: Tensor) -> None:
-        x.copy_(moved)
-        if x.dtype == torch.float32:
-            # Rotations never undo rounding errors; one Newton step towards X'X = I does.
-            drift = self.violation(moved).clamp_(-_LARGEST_ROUNDING_DRIFT, _LARGEST_ROUNDING_DRIFT)
-            subtract_product_(x, moved, drift, 0.5)
+    def _arrive_(self, x: Tensor, moved: Tensor) -> None:
+        if x.dtype == torch.float64:  # its drift is negligible, and the iterates stay geoopt's
+            x.copy_(moved)
+        else:
+            _settle_(x, moved)
 
 
 class LevelCanonicalStiefel(CanonicalStiefel):
@@ -61,6 +55,23 @@ class LevelCanonicalStiefel(CanonicalStiefel):
 
     gain = 1.0
     transposed_share = 0.25
+
+    def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
+        if length > SAFE_LENGTH:
+            return super().retract_(x, u, scale, length)
+        # Taking X'X = I as exact, U = X K + N moves X to (2 X + N) (I - K + N'N / 4)^-1 - X.
+        step = u * scale
+        skew = x.mT @ step
+        across = subtract_product_(step, x, skew, 1.0)
+        system = (identity_like(skew) - skew).add_(across.mT @ across, alpha=0.25)
+        _settle_(x, (across.add_(x, alpha=2) @ inv_ex(system).inverse).sub_(x))
+
+
+def _settle_(x: Tensor, moved: Tensor) -> None:
+    """Rotations never undo rounding errors; one Newton step towards X'X = I does."""
+    gram = moved.mT @ moved
+    drift = gram.sub_(identity_like(gram)).clamp_(-_LARGEST_DRIFT, _LARGEST_DRIFT)
+    subtract_product_(x.copy_(moved), moved, drift, 0.5)
 
 
 def _rotate(x: Tensor, u: Tensor, v: Tensor, length: float) -> Tensor:
@@ -73,9 +84,10 @@ def _rotate(x: Tensor, u: Tensor, v: Tensor, length: float) -> Tensor:
         q, r = torch.linalg.qr(basis)
         return v + q @ _cayley_change(r[..., :p], r[..., p:], q.mT @ v)
     # Woodbury's identity, with W = [X U] [-U X]'.
-    gram = torch.cat([-u, x], -1).mT @ (basis if v is x else torch.cat([basis, v], -1))
-    inner, target = gram[..., : 2 * p], gram[..., -v.shape[-1] :] if v is not x else gram[..., :p]
-    return v + basis @ solve_ex(identity_like(inner).sub(inner, alpha=0.5), target).result
+    dual_basis = torch.cat([-u, x], -1).mT
+    inner = dual_basis @ basis
+    system = identity_like(inner).sub(inner, alpha=0.5)
+    return v + basis @ solve_ex(system, dual_basis @ v).result
 
 
 def _cayley_change(x: Tensor, u: Tensor, v: Tensor) -> Tensor:

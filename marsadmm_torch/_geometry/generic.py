@@ -28,10 +28,8 @@ class Generic(Geometry):
     def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(x, u)
 
-    def shedding_gradient_(self, x: Tensor, u: Tensor, v: Tensor, rate: float) -> Tensor:
-        if self.compact:
-            self._embedding.shedding_gradient_(x, u.clone(), v, rate)
-        return self.gradient_(x, u)
+    def normal(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._embedding.normal(x, u)
 
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
         x.copy_(self.manifold.retr(x, scale * u))

@@ -7,19 +7,11 @@ from .._tensors import Coefficient, add_scaled_
 from .base import Geometry
 
 
-def _inner(x: Tensor, u: Tensor) -> Tensor:
-    return x.dot(u) if x.ndim == 1 else (x * u).sum(-1, keepdim=True)
-
-
 class Sphere(Geometry):
     """x of shape (..., n). Gradient u - <x, u> x, retraction (x + u) / |x + u|."""
 
     def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
-        return u.addcmul_(x, _inner(x, u), value=-1)
-
-    def shedding_gradient_(self, x: Tensor, u: Tensor, v: Tensor, rate: float) -> Tensor:
-        inner = _inner(x, u)
-        v.addcmul_(x, inner, value=-rate)
+        inner = x.dot(u) if x.ndim == 1 else (x * u).sum(-1, keepdim=True)
         return u.addcmul_(x, inner, value=-1)
 
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:

@@ -7,8 +7,8 @@ from torch.linalg import cholesky_ex, solve_triangular
 from .._tensors import Coefficient, add_scaled, identity_like
 from .base import Geometry
 
-# For a tangent step no longer than this, Z'Z = I + U'U has a condition number of at most 17.
-SAFE_LENGTH = 4.0
+# For a tangent step no longer than this, Z'Z = I + U'U has a condition number of at most 65.
+SAFE_LENGTH = 8.0
 
 
 def subtract_product_(u: Tensor, x: Tensor, square: Tensor, scale: float) -> Tensor:
@@ -24,17 +24,13 @@ class Stiefel(Geometry):
     Gradient U - X sym(X'U). Retraction: the Q of Z = X + U = QR, R's diagonal positive.
     """
 
-    needs_length = True
-
     def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
-        inner = x.mT @ u
-        return subtract_product_(u, x, inner + inner.mT, 0.5)
+        inner = x.mT.matmul(u)
+        return subtract_product_(u, x, inner.add(inner.mT), 0.5)
 
-    def shedding_gradient_(self, x: Tensor, u: Tensor, v: Tensor, rate: float) -> Tensor:
+    def normal(self, x: Tensor, u: Tensor) -> Tensor:
         inner = x.mT @ u
-        twice_normal = x @ (inner + inner.mT)
-        v.sub_(twice_normal, alpha=rate / 2)
-        return u.sub_(twice_normal, alpha=0.5)
+        return x @ inner.lerp(inner.mT, 0.5)
 
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
         z = add_scaled(x, u, scale)
@@ -42,8 +38,8 @@ class Stiefel(Geometry):
             q, r = torch.linalg.qr(z)
             x.copy_(torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q))
             return
-        r = cholesky_ex(z.mT @ z).L.mT
-        if z.ndim == 2 and len(z) > 2 * len(r):
+        r = cholesky_ex(z.mT.matmul(z), upper=True)[0]
+        if z.ndim == 2 and z.size(0) > 2 * z.size(1):
             # R is well conditioned, and a product is much faster than a solve for many rows.
             torch.mm(z, solve_triangular(r, identity_like(r), upper=True), out=x)
         else:
