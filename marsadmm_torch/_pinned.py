@@ -83,7 +83,7 @@ def _orthonormalize(x: Tensor, free: Tensor, goal: float) -> tuple[Tensor, Tenso
         if errors[-1] <= goal or stalled:
             break
         damping = caution * float(residual.abs().max()) ** 2
-        trial = x - mask * (x @ _solve(x, mask, residual, damping))
+        trial = x - mask * (x @ solve_multiplier(x, mask, residual, damping))
         trial_residual = _residual(trial)
         error = float(vector_norm(trial_residual))
         if error < errors[-1]:
@@ -99,7 +99,7 @@ def _residual(x: Tensor) -> Tensor:
     return (gram + gram.mT) / 2 - identity_like(gram)
 
 
-def _solve(x: Tensor, mask: Tensor, residual: Tensor, damping: float) -> Tensor:
+def solve_multiplier(x: Tensor, mask: Tensor, residual: Tensor, damping: float) -> Tensor:
     """The symmetric S with 2 sym(X'(mask * X S)) + damping S = residual.
 
     Preconditioned conjugate gradients: the p^2 x p^2 system is never formed.

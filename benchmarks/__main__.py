@@ -1,0 +1,73 @@
+"""The command line."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from .files import DataError
+from .options import Options
+
+EXPERIMENTS = {
+    "defaults": "the untuned optimizer against tuned geoopt, on many problems",
+    "spca": "sparse PCA (the paper's section 5.1)",
+    "classifier": "the sphere classifier (section 5.2)",
+    "noise": "the paper's Table 2",
+    "rate": "the KKT residuals against k",
+    "race": "wall time to a given objective on sparse PCA",
+    "step": "time, memory and operator calls of one step",
+    "scaling": "time and memory against the number of rows",
+}
+
+
+def _positive(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, got {text!r}")
+    return int(text)
+
+
+def _device(text: str) -> torch.device:
+    try:
+        return torch.ones(1, device=text).device
+    except (RuntimeError, AssertionError) as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not available: {error}") from None
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        epilog="\n".join(f"{name:12}{text}" for name, text in EXPERIMENTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("experiment", choices=EXPERIMENTS)
+    add("--dataset", help="a name, or a LIBSVM, .npy or .mat file (default: all that are found)")
+    add("--data", type=Path, default=os.environ.get("MARSADMM_DATA") or "data", help="data folder")
+    add("--download", action="store_true", help="fetch MNIST and LIBSVM sets that are missing")
+    add("--device", type=_device, default="cpu")
+    add("--seeds", type=_positive, help="how many starts (default: 10, or 1 with --quick)")
+    add("--budget", type=_positive, help="gradient evaluations per run")
+    add("--threads", type=_positive, default=1, help="torch's threads (default: 1)")
+    add("--out", type=Path, default="results", help="finished runs found here are not repeated")
+    add("--quick", action="store_true", help="a small version, to see that it works")
+    add("--tune-only", action="store_true", help="only the grid searches, which are not timed")
+    settings = vars(parser.parse_args(arguments))
+    experiment = settings.pop("experiment")
+    torch.set_num_threads(settings.pop("threads"))
+    settings["seeds"] = settings["seeds"] or (1 if settings["quick"] else 10)
+    options = Options(**settings)
+    try:
+        options.out.mkdir(parents=True, exist_ok=True)
+        importlib.import_module(f"{__package__}.experiments.{experiment}").main(options)
+    except (DataError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(f"interrupted; finished runs are in {options.out}, and the same command resumes")
+
+
+if __name__ == "__main__":
+    main()

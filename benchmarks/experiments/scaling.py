@@ -1,0 +1,65 @@
+"""Time and memory against the number of rows, at p = 10, for both Stiefel classes."""
+
+from functools import partial
+
+import geoopt
+import torch
+from tqdm import tqdm
+
+from marsadmm_torch import L1, MARSADMM
+
+from .. import report
+from ..meters import peak_bytes, state_bytes
+from ..options import Options
+from ..runner import now
+from ..store import Results, Row
+
+STEPS = 22
+
+
+def _measure(manifold: geoopt.Manifold, n: int, device: torch.device) -> list[Row]:
+    torch.manual_seed(0)
+    x = geoopt.ManifoldParameter(manifold.random(n, 10, device=device), manifold=manifold)
+    pull = torch.randn_like(x)
+    optimizer = MARSADMM([x], penalty=L1(1.0))  # zeroes the entries where |pull| < 1
+
+    def closure() -> None:
+        x.grad = pull.clone()
+
+    def steps(count: int) -> None:
+        for _ in range(count):
+            optimizer.step(closure)
+
+    def finalize() -> float:
+        with optimizer.finalized():
+            return float((x == 0).float().mean())
+
+    step_peak = peak_bytes(partial(steps, 3), device)
+    began = now(device)
+    steps(STEPS)
+    stepped = now(device)
+    zeros = finalize()
+    return [
+        {
+            "step ms": (stepped - began) / STEPS * 1e3,
+            "finalize ms": (now(device) - stepped) * 1e3,
+            "state / size": state_bytes(optimizer) / x.nbytes,
+            "step peak / size": step_peak / x.nbytes,
+            "finalize peak / size": peak_bytes(finalize, device) / x.nbytes,
+            "zeros": zeros,
+        }
+    ]
+
+
+def main(options: Options) -> None:
+    if options.tune_only:
+        return
+    results, table = Results(options.out / "scaling.csv"), []
+    sizes = (1000, 10_000) if options.quick else (10_000, 100_000, 1_000_000)
+    cases = [(m, n) for m in (geoopt.EuclideanStiefel(), geoopt.Stiefel()) for n in sizes]
+    for manifold, n in tqdm(cases, leave=False):
+        shown = {"manifold": type(manifold).__name__, "rows": n}
+        key = shown | {"device": str(options.device), "threads": torch.get_num_threads()}
+        row = results.get(key, partial(_measure, manifold, n, options.device)).iloc[0]
+        table.append(shown | {k: f"{v:.4g}" for k, v in row.items() if k not in key})
+    report.show(table, options.out / "scaling.md")

@@ -1,0 +1,65 @@
+"""Measures what a call costs besides time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.profiler import ProfilerActivity, profile
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from marsadmm_torch import MARSADMM
+
+# Those that wait for a GPU: a scalar read, and linear algebra that checks its own status.
+_WAITING_OPERATORS = {"_local_scalar_dense", "_linalg_check_errors", "nonzero", "equal"}
+
+
+class _Operators(TorchDispatchMode):
+    calls = reads = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        self.reads += name in _WAITING_OPERATORS
+        self.calls += not func.is_view and func.namespace == "aten"
+        return func(*args, **(kwargs or {}))
+
+
+class _Copies(TorchFunctionMode):
+    """On a CPU, tolist() and numpy() never reach the dispatcher."""
+
+    reads = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.reads += func in (Tensor.tolist, Tensor.numpy)
+        return func(*args, **(kwargs or {}))
+
+
+def count_calls(call: Callable[[], object]) -> tuple[int, int]:
+    """Operator calls other than views, and reads to the host."""
+    with _Operators() as operators, _Copies() as copies:
+        call()
+    return operators.calls, operators.reads + copies.reads
+
+
+def peak_bytes(call: Callable[[], object], device: torch.device) -> int:
+    """The most that the call holds at once of what it allocates through torch."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        call()
+        return torch.cuda.max_memory_allocated(device) - before
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recording:
+        call()
+    profiler: Any = recording.profiler
+    events = [event for event in profiler.kineto_results.events() if event.name() == "[memory]"]
+    held = peak = 0
+    for event in sorted(events, key=lambda event: event.start_ns()):
+        held += event.nbytes()
+        peak = max(peak, held)
+    return peak
+
+
+def state_bytes(optimizer: MARSADMM) -> int:
+    values = (value for state in optimizer.state.values() for value in state.values())
+    return sum(value.nbytes for value in values if isinstance(value, Tensor))
