@@ -143,7 +143,7 @@ class Damped(Estimator):
         for proposal in proposals:
             sizes = proposal.sizes
             for index, (eta, state) in enumerate(zip(proposal.etas, proposal.block.states)):
-                if eta and "correction" in sizes:
+                if eta:
                     correction += eta * sizes["correction"][index] ** 2
                     move += sizes["move"][index] ** 2 / eta
                     gradient += eta * state["scale"] ** 2

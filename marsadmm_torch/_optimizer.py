@@ -139,25 +139,30 @@ class MARSADMM(torch.optim.Optimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         """One iteration. Returns the closure's loss at the point that the step starts from."""
-        plans, recursive = [], False
+        plans, recursive, paper = [], False, False
         for group in self.param_groups:
             plans.append(self._plans[id(group["params"])])
             plans[-1].refresh(group)
             recursive |= group["momentum"] is None
-            if group["paper"] and closure is None:
-                raise RuntimeError(
-                    "MARSADMM.paper needs step(closure): it takes each batch's gradient at the "
-                    "current and at the previous point"
-                )
+            paper |= group["paper"]
         previous = {p: own["previous"] for p, own in self.state.items() if "previous" in own}
-        loss, earlier, carried = None, {}, []  # type: Any, dict[Tensor, Tensor], list[Tensor]
+        loss, evaluated = None, False
+        earlier: dict[Tensor, Tensor] = {}
+        carried: list[Tensor] = []
         if closure is not None:
             params = self._params()
             # The current point comes last, so that what the closure logs or keeps is of that point.
             if recursive and previous:
                 earlier, carried = self._evaluator.at_previous(closure, params, previous)
-            loss, produced = self._evaluator.here(closure, params)
-            earlier = earlier if produced else {}
+            loss, evaluated = self._evaluator.here(closure, params)
+            earlier = earlier if evaluated else {}
+        if paper and not evaluated:
+            if closure is None or any(param.grad is not None for param in params):
+                raise RuntimeError(
+                    "MARSADMM.paper needs step(closure), with backward in the closure: it takes "
+                    "each batch's gradient at the current and at the previous point"
+                )
+            return loss
         with exact_maths():
             remember_point = bool(previous) or (recursive and closure is not None)
             if self._update(plans, earlier, carried, remember_point):

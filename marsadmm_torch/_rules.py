@@ -93,7 +93,8 @@ class Given(Rule):
             self.group["peak_lr"] = lr
         etas, betas = [], []
         for index, state in enumerate(proposal.block.states):
-            beta = (rho := proposal.rhos[index]) / 2 if lr else 0.0
+            rho = proposal.rhos[index]
+            beta = rho / 2 if lr else 0.0
             count = state["count"] = state.get("count", 0) + 1
             if "gradient" in sizes and sample_span(count):
                 self._calibrate(proposal, index, state)

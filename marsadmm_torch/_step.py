@@ -113,11 +113,8 @@ class GroupStep:
         if memory is not None:
             block.store(estimator.memory_key, memory)
 
-    def _earlier(
-        self, block: Block, x: Tensor, gradients: Mapping[Tensor, Tensor]
-    ) -> Earlier | None:
-        if not any(param in gradients for param in block.params):
-            return None
+    def _earlier(self, block: Block, x: Tensor, gradients: Mapping[Tensor, Tensor]) -> Earlier:
+        """For a parameter that is new to the run, the previous point is the current one."""
         point = block.load("previous", x)
         gradient = block.join([gradients.get(param, param.grad) for param in block.params])
         if self.weight_decay:

@@ -1,0 +1,90 @@
+"""What a GPU would need, shown without one."""
+
+import geoopt
+import pytest
+import torch
+from helpers import CANONICAL, SPHERE, STIEFEL, point
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks.meters import count_calls, state_bytes
+from marsadmm_torch import L1, MARSADMM, FiniteDifference, GroupLasso
+
+MAKERS = {
+    "defaults": MARSADMM,
+    "paper": MARSADMM.paper,
+    "momentum": lambda params, **options: MARSADMM(params, 0.1, 0.9, **options),
+}
+
+
+def assorted(copies):
+    manifolds = [STIEFEL, CANONICAL, SPHERE, geoopt.Euclidean()] * copies
+    return [point(manifold, 9, 3) for manifold in manifolds] + [point(STIEFEL, 2, 9, 3)]
+
+
+def stepping(optimizer, params):
+    def closure():
+        for param in params:
+            param.grad = torch.ones_like(param)
+
+    return lambda: optimizer.step(closure)
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+@pytest.mark.parametrize("copies", [1, 3])
+def test_one_host_read_a_step(kind, copies):
+    params = assorted(copies)
+    groups = [{"params": params[:2], "operator": torch.randn(4, 9)}, {"params": params[2:]}]
+    step = stepping(MAKERS[kind](groups, penalty=L1(0.1)), params)
+    assert [count_calls(step)[1] for _ in range(12)] == [1] * 12
+
+
+def test_calls_do_not_grow_with_like_shaped_parameters():
+    def calls(copies):
+        params = [point(STIEFEL, 9, 3) for _ in range(copies)]
+        optimizer = MARSADMM(params, penalty=L1(0.1))
+        for param in params:
+            param.grad = torch.randn_like(param)
+        return [count_calls(optimizer.step)[0] for _ in range(4)][-1]
+
+    assert calls(2) == calls(50)
+
+
+class OneDevice(TorchDispatchMode):
+    """Fails, as CUDA does, when an operator mixes devices."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        leaves = torch.utils._pytree.tree_leaves((args, kwargs))
+        devices = {t.device for t in leaves if isinstance(t, torch.Tensor) and t.ndim}
+        assert len(devices) <= 1, func
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_state_lives_on_the_parameters_device(monkeypatch, kind):
+    # Meta tensors have no values, so the one read is answered here, and an operator's checks too.
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda self: [1e-4] * len(self))
+    monkeypatch.setattr("marsadmm_torch._operators._check_linear", lambda *_: None)
+    params = [geoopt.ManifoldParameter(p.data.to("meta"), p.manifold) for p in assorted(2)]
+    groups = [
+        {"params": params[:2], "penalty": GroupLasso(groups=[[0, 1]])},
+        {"params": params[2], "penalty": L1(), "operator": FiniteDifference()},
+        {"params": params[3:], "penalty": L1(torch.ones(3))},
+    ]
+    optimizer = MAKERS[kind](groups)
+    with OneDevice():
+        for _ in range(3):
+            stepping(optimizer, params)()
+    values = [value for state in optimizer.state.values() for value in state.values()]
+    assert {v.device.type for v in values if isinstance(v, torch.Tensor)} == {"meta"}
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_state_is_at_most_four_parameters_large(device, kind):
+    params = assorted(2)
+    optimizer = MAKERS[kind](params, penalty=L1(0.1))
+    addresses = [param.data_ptr() for param in params]
+    for _ in range(3):
+        stepping(optimizer, params)()
+    scalars = 4 * len(params)  # the paper's beta
+    assert state_bytes(optimizer) <= 4 * sum(param.nbytes for param in params) + scalars
+    assert addresses == [param.data_ptr() for param in params]
