@@ -15,7 +15,9 @@ class Results:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._saved = pd.read_csv(path, keep_default_na=False, na_values="") if path.exists() else None
+        self._saved = (
+            pd.read_csv(path, keep_default_na=False, na_values="") if path.exists() else None
+        )
 
     def get(self, key: Row, run: Callable[[], list[Row]]) -> pd.DataFrame:
         if self._saved is not None:

@@ -155,7 +155,7 @@ class Damped(Estimator):
         # At a kink the correction is noise. Hold it to a falling share of the gradient.
         rate = max(1 / (k - 1), 0.05) if "noise" in group else 1.0
         noise = (1 - rate) * group.get("noise", 0.0) + rate * correction / gradient
-        trust = 1 / max(1.0, stiffness**2, math.sqrt(noise) * k ** (2 / 3))
+        trust = 1 / max(1.0, stiffness**2, noise * k ** (4 / 3))
         group.update(stiffness=stiffness, noise=noise, trust=trust)
 
 

@@ -128,7 +128,7 @@ class Given(Rule):
             gain = state["gain"] = max(sizes["gain"][index], state.get("gain", 0.0) / 2) or 1.0
         pulls = [rho * term.factor * sizes[term.dual_key][index] for term in block.terms]
         force = math.hypot(sizes["gradient"][index], *pulls)
-        haste = 2 * self.SETTLING / (count + self.SETTLING)
+        haste = 3 * self.SETTLING / (count + self.SETTLING)
         kept = ((count - 1) / (count + haste)) ** sample_span(count)
         state["scale"] = math.sqrt(kept * state.get("scale", 0.0) ** 2 + (1 - kept) * force**2)
         state["unit_eta"], state["longest"] = self._unit_step(proposal, index, state, gain)
@@ -153,6 +153,8 @@ class Adaptive(Given):
     COMPACT = (8.0, 0)  # c and delay
     UNBOUNDED = (1.4, 50)
     SMALLEST_ENTRY = 0.01  # the radius, per entry, granted to a parameter that starts at 0
+    GROWTH = 1.2  # of the radius between two samples, that sets the count back to YOUNG
+    YOUNG = 7
     CLIP = 2.0  # in scales: a surge between two samples must not throw x far
 
     def _full_lr(self) -> float:
@@ -162,7 +164,10 @@ class Adaptive(Given):
         self, proposal: Proposal, index: int, state: State, gain: float
     ) -> tuple[float, float]:
         smallest = self.SMALLEST_ENTRY * math.sqrt(proposal.block.params[index].numel() or 1)
-        state["radius"] = max(proposal.sizes["radius"][index], state.get("radius", smallest))
+        radius, before = proposal.sizes["radius"][index], state.get("radius", smallest)
+        state["radius"] = max(radius, before)
+        if radius > self.GROWTH * before:  # still finding its size: the decay has not begun
+            state["count"] = min(state["count"], self.YOUNG)
         c, delay = self.COMPACT if proposal.block.geometry.compact else self.UNBOUNDED
         scale = (state["scale"] or 1.0) * gain * self.estimator_gain
         eta = c * state["radius"] / (scale * (state["count"] + delay) ** self.DECAY)

@@ -7,7 +7,16 @@ import geoopt
 import numpy as np
 import pytest
 import torch
-from helpers import CANONICAL, SPHERE, STIEFEL, assert_identical, assert_near, point, snapshot, train
+from helpers import (
+    CANONICAL,
+    SPHERE,
+    STIEFEL,
+    assert_identical,
+    assert_near,
+    point,
+    snapshot,
+    train,
+)
 
 from marsadmm_torch import L1, MARSADMM, FiniteDifference
 

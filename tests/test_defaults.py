@@ -78,7 +78,12 @@ def test_the_loss_off_the_manifold_hardly_matters(double):
     for shift in (0, -5, 5):
         x = twin(start)
         optimizer = MARSADMM([x], penalty=L1(0.05))
-        train(optimizer, lambda z, x=x, c=shift: pca_loss(x, z) + c * x.square().sum(), batches, "plain")
+        train(
+            optimizer,
+            lambda z, x=x, c=shift: pca_loss(x, z) + c * x.square().sum(),
+            batches,
+            "plain",
+        )
         objectives.append((pca_loss(x, data) + L1(0.05)(x)).item())
     assert objectives == pytest.approx([objectives[0]] * 3, rel=5e-3)
 
@@ -100,7 +105,9 @@ def test_a_scheduler_multiplies_the_step(double):
 def test_a_schedule_from_zero_to_zero_converges(device, lr):
     x, target = torch.nn.Parameter(torch.zeros(20)), torch.randn(20)
     optimizer = MARSADMM([x], lr, penalty=L1(0.5))
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: max(0, min(k / 50, 1 - k / 800)))
+    scheduler = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda k: max(0, min(k / 50, 1 - k / 800))
+    )
     for _ in range(820):
         take_step(optimizer, lambda: (x - target).square().sum() / 2)
         scheduler.step()

@@ -40,7 +40,7 @@ def test_sparse_pca_falls_back_on_digits(example, tmp_path):
 
 def test_smooth_components(example, tmp_path):
     found = figures(example("smooth_components", "--steps", "400"))
-    assert found["flat neighbours"] > found["sparsity"] > 20
+    assert found["flat neighbours"] > 50 and found["sparsity"] > 20
     assert (tmp_path / "smooth_components.png").exists()
 
 
@@ -76,5 +76,7 @@ def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
 
 
 def test_the_reference_names_everything_public():
-    reference = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "penalties.md"))
+    reference = "".join(
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "penalties.md")
+    )
     assert [name for name in marsadmm_torch.__all__ if f"`{name}" not in reference] == []

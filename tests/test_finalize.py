@@ -98,7 +98,8 @@ def test_keeps_zero_rows(device):
 
 @pytest.mark.parametrize("manifold", [STIEFEL, SPHERE])
 @pytest.mark.parametrize(
-    "penalty", [NonNegative(), Box(-0.6, 0.6), Shifted(NonNegative(), -0.1), [L1(0.1), NonNegative()]]
+    "penalty",
+    [NonNegative(), Box(-0.6, 0.6), Shifted(NonNegative(), -0.1), [L1(0.1), NonNegative()]],
 )
 def test_keeps_constraints(device, manifold, penalty):
     x, optimizer, _ = trained(manifold, penalty, steps=800)
@@ -118,7 +119,10 @@ def test_the_context_restores_the_iterate_even_after_an_error(device):
 
 def test_leaves_alone_what_has_no_structure_of_its_own(device):
     xs = [point(SPHERE, 6) for _ in range(3)]
-    groups = [{"params": xs[0]}, {"params": xs[1], "penalty": L1(1.0), "operator": torch.randn(4, 6)}]
+    groups = [
+        {"params": xs[0]},
+        {"params": xs[1], "penalty": L1(1.0), "operator": torch.randn(4, 6)},
+    ]
     optimizer = MARSADMM([*groups, {"params": xs[2], "penalty": L1(1.0)}])
     train(optimizer, lambda _: xs[0] @ xs[1], range(5))
     before = snapshot(optimizer)

@@ -21,7 +21,7 @@ from helpers import (
 from marsadmm_torch import L1, MARSADMM
 
 MU = 0.3
-CONSTANTS = {"c_rho": 5.0, "c_eta": 0.02, "c_alpha": 0.8, "c_beta": 2.0, "beta_1": 5.0}
+CONSTANTS = {"c_rho": 5.0, "c_eta": 0.02, "c_alpha": 0.8, "c_beta": 2.0, "beta_1": 10.0}
 
 
 def loss(xs, batch):

@@ -38,7 +38,13 @@ MANIFOLDS = {
 REAL = [name for name in MANIFOLDS if name not in ("upper half", "bounded domain")]
 SETTINGS = [
     (momentum, dampening, decay, nesterov, stabilize)
-    for momentum, dampening, nesterov in [(0, 0, 0), (0, 0.3, 0), (0.9, 0, 0), (0.9, 0.3, 0), (0.9, 0, 1)]
+    for momentum, dampening, nesterov in [
+        (0, 0, 0),
+        (0, 0.3, 0),
+        (0.9, 0, 0),
+        (0.9, 0.3, 0),
+        (0.9, 0, 1),
+    ]
     for decay in (0, 0.1)
     for stabilize in (None, 3)
 ]
@@ -46,7 +52,7 @@ SETTINGS = [
 
 def draw(name):
     manifold, shape = MANIFOLDS[name]()
-    if name == "lorentz":
+    if name in ("lorentz", "stereographic", "sphere projection"):  # random() may go very far out
         values = [manifold.projx(0.5 * torch.randn(shape)) for _ in range(2)]
     else:
         values = [manifold.random(*shape).detach() for _ in range(2)]
@@ -76,7 +82,10 @@ def test_iterates_equal_geoopts(double, name):
 def test_stacked_parameters_with_missing_gradients_equal_geoopts(double, manifold):
     ours = [point(manifold, 7, 3) for _ in range(4)]
     theirs = [twin(x) for x in ours]
-    optimizers = [kind(xs, 0.1, 0.9, 0, 0.01, True, 4) for kind, xs in ((MARSADMM, ours), (RiemannianSGD, theirs))]
+    optimizers = [
+        kind(xs, 0.1, 0.9, 0, 0.01, True, 4)
+        for kind, xs in ((MARSADMM, ours), (RiemannianSGD, theirs))
+    ]
     for _ in range(30):
         for a, b in zip(ours, theirs):
             a.grad = torch.randn_like(a) if torch.rand(()) < 0.7 else None
@@ -118,10 +127,11 @@ def test_a_penalty_works_on_every_real_manifold(double, name, kind):
     for step in range(300):
         rival.param_groups[0]["lr"] = 0.05 * (1 - step / 300)
         take_step(rival, lambda: objective(theirs))
+    c_eta = 0.4 if "poincare" in name else 0.1  # its metric shortens steps by 4 or more
     optimizer = {
         "defaults": lambda: MARSADMM([ours], penalty=penalty),
         "momentum": lambda: MARSADMM([ours], 0.02, 0.5, penalty=penalty),
-        "paper": lambda: MARSADMM.paper([ours], penalty, c_rho=2, c_eta=0.1),
+        "paper": lambda: MARSADMM.paper([ours], penalty, c_rho=0.5 / c_eta, c_eta=c_eta),
     }[kind]()
     train(optimizer, lambda _: distance(ours, target), range(300))
     optimizer.finalize()

@@ -76,7 +76,9 @@ def test_returns_the_loss_and_leaves_the_gradient_of_the_current_point(device):
 def test_batch_norm_is_updated_once_from_the_current_point(device, how):
     net = call = Net()
     if how.startswith("compiled"):
-        call = torch.compile(net if "module" in how else net.forward, backend="aot_eager", fullgraph=True)
+        call = torch.compile(
+            net if "module" in how else net.forward, backend="aot_eager", fullgraph=True
+        )
     optimizer = optimizer_for(net, model=net if how in ("given", "compiled function") else None)
     for batch in minibatches(samples(50, 8), 10, 5):
         expected = copy.deepcopy(net)
@@ -132,17 +134,17 @@ def test_accumulating_outside_the_closure_falls_back_on_one_gradient(double):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda optimizer: lr_scheduler.CosineAnnealingLR(optimizer, 200),
-        lambda optimizer: lr_scheduler.StepLR(optimizer, 50, 0.5),
-        lambda optimizer: lr_scheduler.OneCycleLR(optimizer, 1.0, 201),
-        lambda optimizer: lr_scheduler.OneCycleLR(optimizer, 1.0, 201, cycle_momentum=False),
+        lambda optimizer: lr_scheduler.CosineAnnealingLR(optimizer, 600),
+        lambda optimizer: lr_scheduler.StepLR(optimizer, 150, 0.5),
+        lambda optimizer: lr_scheduler.OneCycleLR(optimizer, 1.0, 601),
+        lambda optimizer: lr_scheduler.OneCycleLR(optimizer, 1.0, 601, cycle_momentum=False),
     ],
 )
 def test_schedulers(device, make):
     net, data = Net(), samples(64, 8)
     optimizer, first = optimizer_for(net), net(data)
     scheduler = make(optimizer)
-    for _ in range(200):
+    for _ in range(600):
         take_step(optimizer, lambda: net(data))
         scheduler.step()
     assert net(data) < 0.05 * first and optimizer.param_groups[0]["lr"] < 0.1

@@ -37,7 +37,9 @@ def main(options: Options) -> None:
     runs = race.compare(problem, finishers, [enough[method.name] for method in finishers])
     report.plot_progress(runs, options.out, "race")
     last = report.finals(runs)
-    fastest = last[last.method.isin([m.name for m in GEOOPT])].groupby("method").seconds.mean().min()
+    fastest = (
+        last[last.method.isin([m.name for m in GEOOPT])].groupby("method").seconds.mean().min()
+    )
     table = []
     for method in METHODS:
         own = last[last.method == method.name]

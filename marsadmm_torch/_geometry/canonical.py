@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.linalg import inv_ex, solve_ex
 
 from .._tensors import Coefficient, identity_like
-from .stiefel import SAFE_LENGTH, Stiefel, subtract_product_
+from .stiefel import SAFE_LENGTH, Stiefel, householder_q, subtract_product_
 
 _LARGEST_DRIFT = 1e-4
 
@@ -28,13 +28,13 @@ class CanonicalStiefel(Stiefel):
         return subtract_product_(u, x, inner.lerp(inner.mT, self.transposed_share), 1.0)
 
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
-        self._arrive_(x, _rotate(x, u * scale, x, length))
+        self._arrive_(x, _rotate(x, u * scale, x, length), length)
 
     def retract_with_(
         self, x: Tensor, u: Tensor, scale: Coefficient, length: float, v: Tensor
     ) -> Tensor:
         moved, carried = _rotate(x, u * scale, torch.cat([x, v], -1), length).chunk(2, -1)
-        self._arrive_(x, moved)
+        self._arrive_(x, moved, length)
         return v.copy_(carried)
 
     def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
@@ -43,9 +43,11 @@ class CanonicalStiefel(Stiefel):
         u = solve_ex(identity_like(overlap) + overlap, 2 * end, left=False).result
         return _rotate(start, u, v, math.inf)
 
-    def _arrive_(self, x: Tensor, moved: Tensor) -> None:
+    def _arrive_(self, x: Tensor, moved: Tensor, length: float) -> None:
         if x.dtype == torch.float64:  # its drift is negligible, and the iterates stay geoopt's
             x.copy_(moved)
+        elif length > SAFE_LENGTH:
+            x.copy_(householder_q(moved))
         else:
             _settle_(x, moved)
 

@@ -18,6 +18,12 @@ def subtract_product_(u: Tensor, x: Tensor, square: Tensor, scale: float) -> Ten
     return u.sub_(x @ square, alpha=scale)
 
 
+def householder_q(z: Tensor) -> Tensor:
+    """The Q of Z = QR with R's diagonal positive, however ill-conditioned Z is."""
+    q, r = torch.linalg.qr(z)
+    return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q)
+
+
 class Stiefel(Geometry):
     """X of shape (..., n, p) with X'X = I, in O(n p^2).
 
@@ -35,8 +41,7 @@ class Stiefel(Geometry):
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
         z = add_scaled(x, u, scale)
         if length > SAFE_LENGTH:
-            q, r = torch.linalg.qr(z)
-            x.copy_(torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q))
+            x.copy_(householder_q(z))
             return
         r = cholesky_ex(z.mT.matmul(z), upper=True)[0]
         if z.ndim == 2 and z.size(0) > 2 * z.size(1):
