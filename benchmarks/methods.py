@@ -96,8 +96,9 @@ def _paper(
 
 def untuned(closure: bool, multiplier: float = 1.0) -> Method:
     def build(problem: Problem, params: Params, budget: int) -> Ours:
-        groups = [{"params": params[:1], "penalty": L1(problem.mu)}, {"params": params[1:]}]
-        optimizer = MARSADMM([group for group in groups if group["params"]])
+        optimizer = MARSADMM(params[:1], penalty=L1(problem.mu))
+        if params[1:]:
+            optimizer.add_param_group({"params": params[1:], "penalty": None})
         for group in optimizer.param_groups:
             group["lr"] *= multiplier
         return Ours(problem, params, optimizer, cost=2 if closure else 1)

@@ -25,7 +25,7 @@ def measures(z: np.ndarray, components: np.ndarray) -> Row:
     left, values, _ = np.linalg.svd(components, full_matrices=False)
     total = np.square(z).sum(dtype=np.float64)
     # Zou, Hastie and Tibshirani: a score counts only for what earlier scores do not explain.
-    adjusted = np.square(np.linalg.qr(z @ components, mode="r").diagonal()).sum()
+    adjusted = np.square(np.diagonal(np.linalg.qr(z @ components, mode="r"))).sum()
     gram = components.T @ components
     return {
         "zeros": float((components == 0).mean()),

@@ -15,7 +15,8 @@ split = len(images) * 5 // 6
 width = min(64, images.shape[1] // 2)
 W = geoopt.ManifoldParameter(geoopt.Stiefel().random(images.shape[1], width, device=args.device))
 head = nn.Sequential(nn.ReLU(), nn.Linear(width, 10)).to(args.device)
-optimizer = MARSADMM([{"params": [W], "penalty": L1(1e-3)}, {"params": head.parameters()}])
+optimizer = MARSADMM([W], penalty=L1(1e-3))
+optimizer.add_param_group({"params": head.parameters(), "penalty": None})
 
 for batch, target in batches(images[:split], labels[:split], size=128, steps=args.steps):
     optimizer.zero_grad()

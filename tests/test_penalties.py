@@ -1,4 +1,4 @@
-"""One suite over all penalties, one over all operators, and whole problems against other solvers."""
+"""One suite over all penalties, one over all operators, and comparisons with other solvers."""
 
 import cvxpy
 import numpy as np
