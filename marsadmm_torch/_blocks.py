@@ -15,7 +15,7 @@ from ._terms import Term
 
 
 class Block:
-    """One parameter. Only `open`, `store` and `store_point` change it or its state."""
+    """One parameter. Only `open`, `store`, `drop` and `store_point` change it or its state."""
 
     def __init__(self, params: list[Tensor], geometry: Geometry, terms: list[Term]) -> None:
         self.params = params
@@ -59,6 +59,10 @@ class Block:
     def store(self, key: str, tensor: Tensor) -> None:
         """Keep `tensor`, which the caller gives up."""
         self.states[0][key] = tensor
+
+    def drop(self, key: str) -> None:
+        for state in self.states:
+            state.pop(key, None)
 
     def point(self) -> Tensor:
         x = self.join(self.params).detach()
@@ -109,6 +113,10 @@ class Stack(Block):
                 state[key] = view
         elif stack is not tensor:
             stack.copy_(tensor)
+
+    def drop(self, key: str) -> None:
+        super().drop(key)
+        self._stacks.pop(key, None)
 
     def store_point(self, x: Tensor) -> None:
         torch._foreach_copy_(self.params, x.unbind())

@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 
 _NOT_SAVED = ("penalty", "operator")
 _GEOOPT_OPTIONS = {"lr", "momentum", "dampening", "weight_decay", "nesterov"}
-_SHAPED_LIKE_PARAMETER = ("gradient_estimate", "momentum_buffer", "previous", "master")
+_SHAPED_LIKE_PARAMETER = ("gradient_estimate", "momentum_buffer", "previous", "average", "master")
 
 
 def pack(saved: dict[str, Any], groups: list[Group]) -> dict[str, Any]:

@@ -47,6 +47,9 @@ class Estimator(ABC):
     def shed(self, block: Block, k: int, x: Tensor, ambient: Tensor, memory: Tensor) -> None:  # noqa: B027
         """Adjust the new memory, given the whole step before its projection."""
 
+    def follow(self, block: Block, x: Tensor) -> None:  # noqa: B027
+        """Note the point of a step that is going through, in a run without a closure."""
+
     def recall(self, block: Block, x: Tensor) -> Tensor | None:
         """The last estimate, as a Riemannian gradient at x."""
         if not block.has(self.memory_key):
@@ -132,6 +135,14 @@ class Damped(Estimator):
             prompt = 1 - (1 - self.FRESH_SHARE * (1 - trust)) * (1 - alpha) * (1 - trust)
             kept = (1 - alpha * (1 - trust) / prompt) ** span
             memory.sub_(block.geometry.normal(x, ambient), alpha=1 - kept)
+
+    def follow(self, block: Block, x: Tensor) -> None:
+        # v belongs to this average of the points, which is quieter than x. finalize starts there.
+        if block.terms and block.geometry.compact:
+            average = block.load("average", x)
+            block.store(
+                "average", x.clone() if average is x else average.lerp_(x, self._weights[0])
+            )
 
     def observe(self, proposals: Sequence[Proposal], k: int, accumulated: bool) -> None:
         group = self.group

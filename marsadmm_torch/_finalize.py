@@ -12,20 +12,25 @@ from ._penalties import at_kink, is_constraint
 from ._pinned import Projection, pinned_generic, pinned_sphere, pinned_stiefel
 
 _CONSTRAINT_ROUNDS = 20
+_FARTHEST_AVERAGE = 0.5
 
 
 def structured_point(block: Block) -> tuple[Tensor, int]:
     """The parameter's final value, and how many entries of y's structure it fails to keep."""
     x = block.point()
     terms = [t for t in block.terms if t.operator is IDENTITY and block.has(t.auxiliary_key)]
-    if not terms:
+    average = _usable_average(block, x)
+    if not terms and average is None:
         return x, 0
-    target = block.load(terms[0].auxiliary_key, x)
+    target = block.load(terms[0].auxiliary_key, x) if terms else x
     pinned = torch.zeros_like(x, dtype=torch.bool)
     for term in terms:
         y = block.load(term.auxiliary_key, x)
         kinks = at_kink(term.penalty, y)
         target, pinned = torch.where(kinks, y, target), pinned | kinks
+    # A y without zeros may have another structure, such as a low rank, that the average lacks.
+    if average is not None and (pinned.any() or not terms):
+        target = torch.where(pinned, target, average)
 
     project = _projection(manifold_of(block.params[0]))
     for _ in range(_CONSTRAINT_ROUNDS):
@@ -38,6 +43,14 @@ def structured_point(block: Block) -> tuple[Tensor, int]:
             break
         target, pinned = torch.where(crossed, allowed, target), pinned | crossed
     return point, int(((pinned & (point != target)) | (allowed != point)).sum())
+
+
+def _usable_average(block: Block, x: Tensor) -> Tensor | None:
+    """None also if x is far from it: the run is young, or someone has set x."""
+    if not block.has("average"):
+        return None
+    average = block.load("average", x)
+    return average if (average - x).norm() < _FARTHEST_AVERAGE * x.norm() else None
 
 
 def _projection(manifold: geoopt.Manifold) -> Projection:

@@ -164,7 +164,7 @@ class MARSADMM(torch.optim.Optimizer):
                 )
             return loss
         with exact_maths():
-            remember_point = bool(previous) or (recursive and closure is not None)
+            remember_point = bool(previous) or (recursive and evaluated)
             if self._update(plans, earlier, carried, remember_point):
                 for param, point in previous.items():
                     if param.grad is None:  # it sat this step out

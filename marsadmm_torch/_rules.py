@@ -151,14 +151,21 @@ class Adaptive(Given):
 
     DECAY = 0.7
     COMPACT = (8.0, 0)  # c and delay
+    AVERAGED = (16.0, 0)  # an average takes out the noise of longer steps
     UNBOUNDED = (1.4, 50)
     SMALLEST_ENTRY = 0.01  # the radius, per entry, granted to a parameter that starts at 0
     GROWTH = 1.2  # of the radius between two samples, that sets the count back to YOUNG
     YOUNG = 7
     CLIP = 2.0  # in scales: a surge between two samples must not throw x far
+    PATIENCE = 22  # steps for which y may stay 0
 
     def _full_lr(self) -> float:
         return 1.0
+
+    def _sample(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
+        super()._sample(proposal, g, pulls)
+        if proposal.splits and proposal.block.geometry.compact:
+            proposal.sizes["auxiliary"] = proposal.block.norms(proposal.splits[0][0])
 
     def _unit_step(
         self, proposal: Proposal, index: int, state: State, gain: float
@@ -168,10 +175,22 @@ class Adaptive(Given):
         state["radius"] = max(radius, before)
         if radius > self.GROWTH * before:  # still finding its size: the decay has not begun
             state["count"] = min(state["count"], self.YOUNG)
-        c, delay = self.COMPACT if proposal.block.geometry.compact else self.UNBOUNDED
+        if state["count"] >= self.PATIENCE and self._is_smothered(proposal, index):
+            state["scale"] *= 8
+        c, delay = self.UNBOUNDED
+        if proposal.block.geometry.compact:
+            c, delay = self.AVERAGED if "average" in state else self.COMPACT
         scale = (state["scale"] or 1.0) * gain * self.estimator_gain
         eta = c * state["radius"] / (scale * (state["count"] + delay) ** self.DECAY)
         return eta, self.CLIP * scale
+
+    def _is_smothered(self, proposal: Proposal, index: int) -> bool:
+        """Whether y is 0 with A x far from it: the penalty outweighs `scale` by far."""
+        sizes = proposal.sizes
+        if "auxiliary" not in sizes or sizes["auxiliary"][index]:
+            return False
+        term = proposal.block.terms[0]
+        return term.factor * sizes[term.dual_key][index] > sizes["radius"][index] / 10
 
 
 def rule_of(group: Group, estimator_gain: float) -> Rule:

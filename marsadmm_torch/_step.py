@@ -80,7 +80,10 @@ class GroupStep:
             if block.is_new:
                 block.open(state)
             if remember_point:
+                block.drop("average")
                 block.store("previous", x.clone())
+            else:
+                self.estimator.follow(block, x)
             # x = R_x(-eta G)
             self.rule.choose_steps(proposal, k)
             self._move(proposal)

@@ -90,13 +90,14 @@ def experiment(tmp_path):
     ],
 )
 def test_comparisons(experiment, tmp_path, name, dataset, methods):
-    rows = experiment(name, "--dataset", dataset, "--budget", "40", "--seeds", "2")
+    budget = 160 if (name, dataset) == ("spca", "synthetic") else 40  # to reach its trivial optimum
+    rows = experiment(name, "--dataset", dataset, "--budget", str(budget), "--seeds", "2")
     assert rows.method.nunique() == methods and set(rows.seed) == {0, 1}
     starts = rows[rows.step == 0].groupby(["problem", "seed"]).objective
     assert (starts.nunique() == 1).all()
     for (_, method, _), run in rows.groupby(["problem", "method", "seed"]):
         assert run.seconds.is_monotonic_increasing
-        assert "SPB" in method or run.evaluations.iloc[-1] in (39, 40)
+        assert "SPB" in method or run.evaluations.iloc[-1] in (budget - 1, budget)
         assert "tuned" not in method or run.objective.iloc[-1] < run.objective.iloc[0]
     assert len(list(tmp_path.glob("*.png"))) == rows.problem.nunique()
     if name == "spca":

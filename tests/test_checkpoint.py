@@ -85,13 +85,14 @@ def test_a_resumed_run_is_bit_for_bit_the_same(request, device, kind, loop, stop
         assert_identical(snapshot(each), snapshot(optimizer))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_format_1_loads_whole_and_continues(kind):
-    saved = torch.load(FIXTURE, weights_only=True)[kind]
+@pytest.mark.parametrize("name", [*KINDS, "plain"])
+def test_format_1_loads_whole_and_continues(name):
+    kind, loop = ("defaults", "plain") if name == "plain" else (name, "closure")
+    saved = torch.load(FIXTURE, weights_only=True)[name]
     assert saved["after 25"][1]["format_version"] == 1
     optimizer = resume(kind, saved["after 25"])
     assert_identical(snapshot(optimizer), saved["after 25"])
-    advance(optimizer, range(25, 30))
+    advance(optimizer, range(25, 30), loop)
     for x, expected in zip(snapshot(optimizer)[0], saved["after 30"]):
         assert_near(x, expected, 1e-9)
 

@@ -25,7 +25,7 @@ from benchmarks.data import Dataset
 from benchmarks.methods import GEOOPT, untuned
 from benchmarks.problems import network, sparse_pca
 from benchmarks.runner import run, search
-from marsadmm_torch import L1, MARSADMM
+from marsadmm_torch import L1, MARSADMM, FiniteDifference
 
 LOOPS = ["closure", "plain", "mixed"]
 
@@ -63,6 +63,23 @@ def test_a_start_with_zero_gradient(device, scale, loop):
     train(optimizer, lambda _: scale * (x - start).square().sum(), range(600), loop)
     expected = torch.nn.functional.softshrink(start, 0.05)
     assert_near(x, expected / expected.norm(), 1e-3)
+
+
+@pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.parametrize("explicit", [False, True])
+def test_a_penalty_that_dwarfs_the_loss_acts_early(device, loop, explicit):
+    x, data = point(STIEFEL, 50, 3), samples(300, 50)
+    optimizer = MARSADMM([x], penalty=L1(1e4), operator=torch.eye(50) if explicit else None)
+    train(optimizer, lambda batch: pca_loss(x, batch), minibatches(data, 20, 120), loop)
+    assert x.abs().sum() < 3.5  # 3 at the least, and about 17 at the start
+
+
+def test_a_y_that_is_rightly_zero_leaves_rho_bounded(device):
+    x = point(SPHERE, 10)
+    optimizer = MARSADMM([x], penalty=L1(1.0), operator=FiniteDifference())
+    train(optimizer, lambda _: 0.1 * x[0], range(1000), "plain")
+    assert not optimizer.auxiliary(x).any() and optimizer.state[x]["rho"] < 1e4
+    assert_near(x.abs(), torch.full_like(x, 10**-0.5), 1e-3)
 
 
 @pytest.mark.parametrize("loop", ["closure", "plain"])

@@ -14,8 +14,9 @@ from helpers import (
     snapshot,
     train,
 )
+from torch.nn.functional import normalize, softshrink
 
-from marsadmm_torch import L1, MARSADMM, Box, GroupLasso, NonNegative, Shifted
+from marsadmm_torch import L1, MARSADMM, Box, GroupLasso, NonNegative, NuclearNorm, Shifted
 
 
 def trained(manifold, penalty, shape=(20, 4), steps=400):
@@ -45,6 +46,44 @@ def test_exact_zeros_on_stiefel(request, device, manifold, shape, precision, tol
     assert pca_loss(x, data) + L1(0.2)(x) < before + 1e-3 * before.abs()
     train(optimizer, lambda batch: pca_loss(x, batch), minibatches(data, 20, 50))
     assert pca_loss(x, data) + L1(0.2)(x) < before + 1e-2 * before.abs()
+
+
+def noisy_sphere(penalty, shape=(30,), **options):
+    """A plain loop towards `centre`, through noise."""
+    centre, x = torch.randn(shape), point(SPHERE, *shape)
+    optimizer = MARSADMM([x], penalty=penalty, **options)
+    train(optimizer, lambda _: -(x * (centre + torch.randn(shape))).sum(), range(1000), "plain")
+    return x, optimizer, centre
+
+
+@pytest.mark.parametrize("explicit", [False, True])
+def test_the_plain_loop_ends_nearer_the_solution_than_its_iterate(device, explicit):
+    x, optimizer, centre = noisy_sphere(L1(0.5), operator=torch.eye(30) if explicit else None)
+    solution = normalize(softshrink(centre, 0.5), dim=0)
+    before = (x - solution).norm()
+    optimizer.finalize()
+    assert (x - solution).norm() < 0.7 * before
+    assert explicit or torch.equal(x == 0, optimizer.auxiliary(x) == 0)
+
+
+def test_the_average_is_ignored_once_x_has_been_set(device):
+    x, optimizer, _ = noisy_sphere(L1(0.01), operator=torch.eye(30))
+    flipped = x.detach().neg_().clone()
+    optimizer.finalize()
+    assert torch.equal(x, flipped)
+
+
+def test_the_average_does_not_undo_a_low_rank(device):
+    x, optimizer, _ = noisy_sphere(NuclearNorm(4.0), (12, 8))
+    optimizer.finalize()
+    assert torch.linalg.svdvals(x.detach().cpu())[-1] < 1e-5
+
+
+def test_a_closure_replaces_the_average_by_the_previous_point(device):
+    x, optimizer, _ = noisy_sphere(L1(0.5))
+    for loop in ("plain", "closure", "plain"):
+        train(optimizer, lambda _: x.sum(), range(2), loop)
+        assert sum(torch.is_tensor(value) for value in optimizer.state[x].values()) == 4
 
 
 def test_512_columns(device):

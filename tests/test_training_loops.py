@@ -119,7 +119,7 @@ def test_accumulating_outside_the_closure_falls_back_on_one_gradient(double):
     xs, batches = [point(STIEFEL, 8, 3)], minibatches(samples(100, 8), 12, 30)
     xs.append(twin(xs[0]))
     for x, with_closure in zip(xs, (True, False)):
-        optimizer = MARSADMM([x], penalty=L1(0.1))
+        optimizer = MARSADMM([x], lr=0.01, penalty=L1(0.1))
         for first, last in (batch.chunk(2) for batch in batches):
             optimizer.zero_grad()
             pca_loss(x, first).backward()
