@@ -54,7 +54,7 @@ def _like(value: float | Tensor, u: Tensor) -> Any:
 
 def _soft_threshold(u: Tensor, threshold: Coefficient) -> Tensor:
     if not isinstance(threshold, int | float):
-        return u - u.clamp(-threshold, threshold)
+        return u - u.clamp_max(threshold).clamp_min_(-threshold)  # faster than one clamp
     return softshrink(u, min(threshold, torch.finfo(u.dtype).max))
 
 

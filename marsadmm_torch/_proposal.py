@@ -1,7 +1,7 @@
 """A block's step, worked out as far as it can be without changing anything."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -15,8 +15,7 @@ from ._tensors import Coefficient
 _PERIOD = 11
 _FIRST_SAMPLES = {1: 1, 2: 1, 3: 1, 5: 2, 7: 2, 11: 4, 16: 5, 22: 6}
 
-# For one term: the next y, the present multiplier, and A x - y - lambda / rho.
-Split = tuple[Tensor, Tensor, Tensor]
+Split = tuple[Tensor, Tensor]  # for one term: the next y, and the present multiplier
 
 
 def sample_span(step: int) -> int:
@@ -37,6 +36,7 @@ class Proposal:
     # Filled in by the rule.
     etas: Sequence[float] = ()
     beta: Coefficient = 0.0
+    gaps: list[Tensor] = field(default_factory=list)  # A x - y for each term, once x has moved
 
 
 def read_sizes(proposals: Sequence[Proposal], extra: list[Tensor]) -> list[float]:

@@ -23,8 +23,12 @@ class Rule(ABC):
         """rho for each parameter. Zero leaves the penalty out of this step."""
 
     @abstractmethod
-    def measure(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
-        """Add the norms that the rule needs to `proposal.sizes`. Each pull lacks its rho."""
+    def is_sampling(self, block: Block) -> bool:
+        """If so, the step measures each term's pull, without its rho, and calls `sample`."""
+
+    @abstractmethod
+    def sample(self, proposal: Proposal, g: Tensor) -> None:
+        """Add the norms that the rule needs to `proposal.sizes`."""
 
     @abstractmethod
     def choose_steps(self, proposal: Proposal, k: int) -> None:
@@ -40,11 +44,13 @@ class Paper(Rule):
     def rhos(self, block: Block, k: int) -> list[float]:
         return [self.group["c_rho"] * k ** (1 / 3)] * len(block.params)
 
-    def measure(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
-        block = proposal.block
-        if block.terms and "first_gap" not in self.group:  # |A x_1 - y_1|, with y_1 = 0
-            norms = [block.norms(term.operator.apply(proposal.x)) for term in block.terms]
-            proposal.sizes["first_gap"] = vector_norm(torch.stack(norms), dim=0)
+    def is_sampling(self, block: Block) -> bool:
+        return bool(block.terms) and "first_gap" not in self.group
+
+    def sample(self, proposal: Proposal, g: Tensor) -> None:
+        block = proposal.block  # |A x_1 - y_1|, with y_1 = 0
+        norms = [block.norms(term.operator.apply(proposal.x)) for term in block.terms]
+        proposal.sizes["first_gap"] = vector_norm(torch.stack(norms), dim=0)
 
     def choose_steps(self, proposal: Proposal, k: int) -> None:
         eta = float(self.group["lr"]) * self.group["c_eta"] * k ** (-1 / 3)
@@ -54,7 +60,7 @@ class Paper(Rule):
         group = self.group
         if "first_gap" not in group:
             group["first_gap"] = math.hypot(*(n for p in proposals for n in p.sizes["first_gap"]))
-        gaps = [vector_norm(gap) for proposal in proposals for _, _, gap in proposal.splits]
+        gaps = [vector_norm(gap) for proposal in proposals for gap in proposal.gaps]
         gap = vector_norm(torch.stack([norm.to(gaps[0].device) for norm in gaps]))
         bounded = group["beta_1"] * group["first_gap"] / ((k + 2) ** 2 * math.log(k + 3))
         ceiling = group["c_beta"] / (k ** (1 / 3) * math.log(k + 2) ** 2)
@@ -81,11 +87,16 @@ class Given(Rule):
         self._rho_scale = scale = 1 / (lr * self.estimator_gain)
         return [state.get("unit_rho", 0.0) * scale for state in block.states]
 
-    def measure(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
-        for state in proposal.block.states:
-            if sample_span(state.get("count", 0) + 1):
-                self._sample(proposal, g, pulls)
-                return
+    def is_sampling(self, block: Block) -> bool:
+        return any(map(sample_span, {state.get("count", 0) + 1 for state in block.states}))
+
+    def sample(self, proposal: Proposal, g: Tensor) -> None:
+        block, x, sizes = proposal.block, proposal.x, proposal.sizes
+        geometry = block.geometry
+        sizes["gradient"] = block.norms(geometry.normal(x, g).sub_(g) if geometry.compact else g)
+        sizes["radius"] = block.norms(x)
+        if (gain := geometry.measure_gain(x, proposal.direction)) is not None:
+            sizes["gain"] = gain
 
     def choose_steps(self, proposal: Proposal, k: int) -> None:
         lr, sizes = float(self.group["lr"]), proposal.sizes
@@ -110,16 +121,6 @@ class Given(Rule):
 
     def _full_lr(self) -> float:
         return max(self.group.get("peak_lr", 0.0), float(self.group.get("initial_lr", 0.0)))
-
-    def _sample(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
-        block, x, sizes = proposal.block, proposal.x, proposal.sizes
-        geometry = block.geometry
-        sizes["gradient"] = block.norms(g - geometry.normal(x, g) if geometry.compact else g)
-        sizes["radius"] = block.norms(x)
-        for term, pull in zip(block.terms, pulls):
-            sizes[term.dual_key] = block.norms(pull)
-        if (gain := geometry.measure_gain(x, proposal.direction)) is not None:
-            sizes["gain"] = gain
 
     def _calibrate(self, proposal: Proposal, index: int, state: State) -> None:
         block, sizes, count = proposal.block, proposal.sizes, state["count"]
@@ -162,8 +163,8 @@ class Adaptive(Given):
     def _full_lr(self) -> float:
         return 1.0
 
-    def _sample(self, proposal: Proposal, g: Tensor, pulls: list[Tensor]) -> None:
-        super()._sample(proposal, g, pulls)
+    def sample(self, proposal: Proposal, g: Tensor) -> None:
+        super().sample(proposal, g)
         if proposal.splits and proposal.block.geometry.compact:
             proposal.sizes["auxiliary"] = proposal.block.norms(proposal.splits[0][0])
 

@@ -8,7 +8,6 @@ import math
 from collections.abc import Mapping
 from operator import mul
 
-import torch
 from torch import Tensor
 
 from ._blocks import Block
@@ -39,8 +38,8 @@ class GroupStep:
         # v, the estimate of grad F(x), is tangent + P(ambient)
         ambient, tangent, memory = estimator.estimate(block, k, x, g, earlier, sizes)
 
-        splits, pulls = [], []
-        rhos = self.rule.rhos(block, k)
+        splits = []
+        rhos, sampling = self.rule.rhos(block, k), self.rule.is_sampling(block)
         for term in block.terms:
             rho = block.coefficient(rhos) * term.factor
             inverse = reciprocal(rho)
@@ -52,8 +51,10 @@ class GroupStep:
             # The penalty's pull: rho A'(A x - y - lambda / rho)
             pull, rho = term.operator.adjoint(u.sub_(y)), rho * estimator.gain
             ambient = pull * rho if ambient is None else add_scaled_(ambient, pull, rho)
-            splits.append((y, dual, u))
-            pulls.append(pull)
+            splits.append((y, dual))
+            if sampling:
+                sizes[term.dual_key] = block.norms(pull)
+            del u, pull  # for a large parameter, fresh memory costs more than the arithmetic
 
         # G = v + P(the pull), in one projection
         direction = tangent
@@ -68,7 +69,8 @@ class GroupStep:
         if block.is_new:
             sizes["violation"] = block.norms(geometry.violation(x))
         proposal = Proposal(block, x, direction, memory, splits, rhos, sizes)
-        self.rule.measure(proposal, g, pulls)
+        if sampling:
+            self.rule.sample(proposal, g)
         return proposal
 
     def commit(
@@ -87,9 +89,9 @@ class GroupStep:
             # x = R_x(-eta G)
             self.rule.choose_steps(proposal, k)
             self._move(proposal)
-            for term, (y, _, gap) in zip(block.terms, proposal.splits):
+            for term, (y, _) in zip(block.terms, proposal.splits):
                 block.store(term.auxiliary_key, y)
-                torch.sub(term.operator.apply(x), y, out=gap)
+                proposal.gaps.append(term.operator.apply(x).sub(y))
         if not (proposals and proposals[0].splits):
             return
 
@@ -97,7 +99,7 @@ class GroupStep:
         self.rule.choose_betas(proposals, k)
         for proposal in proposals:
             block = proposal.block
-            for term, (_, dual, gap) in zip(block.terms, proposal.splits):
+            for term, (_, dual), gap in zip(block.terms, proposal.splits, proposal.gaps):
                 block.store(term.dual_key, add_scaled_(dual, gap, proposal.beta * -term.factor))
 
     def _move(self, proposal: Proposal) -> None:

@@ -11,8 +11,10 @@ class Sphere(Geometry):
     """x of shape (..., n). Gradient u - <x, u> x, retraction (x + u) / |x + u|."""
 
     def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
-        inner = x.dot(u) if x.ndim == 1 else (x * u).sum(-1, keepdim=True)
-        return u.addcmul_(x, inner, value=-1)
+        return u.addcmul_(x, _inner(x, u), value=-1)
+
+    def normal(self, x: Tensor, u: Tensor) -> Tensor:
+        return _inner(x, u) * x
 
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
         add_scaled_(x, u, scale)
@@ -20,3 +22,7 @@ class Sphere(Geometry):
 
     def violation(self, x: Tensor) -> Tensor:
         return vector_norm(x, dim=-1, keepdim=True) - 1
+
+
+def _inner(x: Tensor, u: Tensor) -> Tensor:
+    return x.dot(u) if x.ndim == 1 else (x * u).sum(-1, keepdim=True)

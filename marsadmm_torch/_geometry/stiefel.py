@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 
-from .._tensors import Coefficient, add_scaled, identity_like
+from .._tensors import Coefficient, add_scaled, add_scaled_, identity_like
 from .base import Geometry
 
 # For a tangent step no longer than this, Z'Z = I + U'U has a condition number of at most 65.
@@ -15,6 +15,8 @@ def subtract_product_(u: Tensor, x: Tensor, square: Tensor, scale: float) -> Ten
     """u - scale * x @ square, written into u."""
     if x.ndim == 2:
         return u.addmm_(x, square, alpha=-scale)
+    if x.ndim == 3:
+        return u.baddbmm_(x, square, alpha=-scale)
     return u.sub_(x @ square, alpha=scale)
 
 
@@ -22,6 +24,10 @@ def householder_q(z: Tensor) -> Tensor:
     """The Q of Z = QR with R's diagonal positive, however ill-conditioned Z is."""
     q, r = torch.linalg.qr(z)
     return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q)
+
+
+def _cholesky_r(z: Tensor) -> Tensor:
+    return cholesky_ex(z.mT.matmul(z), upper=True)[0]
 
 
 class Stiefel(Geometry):
@@ -39,16 +45,17 @@ class Stiefel(Geometry):
         return x @ inner.lerp(inner.mT, 0.5)
 
     def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
-        z = add_scaled(x, u, scale)
         if length > SAFE_LENGTH:
-            x.copy_(householder_q(z))
-            return
-        r = cholesky_ex(z.mT.matmul(z), upper=True)[0]
-        if z.ndim == 2 and z.size(0) > 2 * z.size(1):
+            x.copy_(householder_q(add_scaled_(x, u, scale)))
+        elif x.ndim <= 3 and x.size(-2) > 2 * x.size(-1):
             # R is well conditioned, and a product is much faster than a solve for many rows.
-            torch.mm(z, solve_triangular(r, identity_like(r), upper=True), out=x)
+            z = add_scaled(x, u, scale)
+            r = _cholesky_r(z)
+            product = torch.mm if x.ndim == 2 else torch.bmm
+            product(z, solve_triangular(r, identity_like(r), upper=True), out=x)
         else:
-            x.copy_(solve_triangular(r, z, upper=True, left=False))
+            z = add_scaled_(x, u, scale)
+            solve_triangular(_cholesky_r(z), z, upper=True, left=False, out=x)
 
     def violation(self, x: Tensor) -> Tensor:
         gram = x.mT @ x
