@@ -17,7 +17,7 @@ def main(options: Options) -> None:
     dataset = found or gaussian_data(500, 50, options.device)
     problem = sparse_pca(dataset, min(10, dataset.features.shape[1] - 1), 0.1)
     longest = options.evaluations(3200)
-    horizons = sorted({max(round(longest * 2 ** (-i / 2)), 2) for i in range(13)})
+    horizons = sorted({max(round(longest * 2 ** (-i / 4)), 2) for i in range(21)})
 
     # Which horizon is enough does not depend on the clock, so it is found first.
     search = Sweep("race-horizons", replace(options, tune_only=False), checkpoints=1, fine=True)
