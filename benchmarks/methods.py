@@ -1,11 +1,15 @@
 """Every method that is compared, behind one interface."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import geoopt
+import prodigyopt
+import schedulefree
+import torch
 from torch import Tensor
 
 from marsadmm_torch import L1, MARSADMM
@@ -17,7 +21,7 @@ Settings = dict[str, float]
 
 
 class Stepper(Protocol):
-    cost: int  # of a step, in the budget's gradient evaluations
+    cost: int  # of a step, in the budget's gradient evaluations; for our closure loop, the least
     evaluations: float  # spent so far
 
     def step(self, batch: Batch) -> None: ...
@@ -34,8 +38,11 @@ class Method:
 
 
 class Ours:
-    def __init__(self, problem: Problem, params: Params, optimizer: MARSADMM, cost: int) -> None:
-        self.problem, self.params, self.optimizer, self.cost = problem, params, optimizer, cost
+    def __init__(
+        self, problem: Problem, params: Params, optimizer: MARSADMM, closure: bool
+    ) -> None:
+        self.problem, self.params, self.optimizer = problem, params, optimizer
+        self.with_closure, self.cost = closure, 2 if optimizer.defaults["paper"] else 1
         self.evaluations = 0.0
 
     def step(self, batch: Batch) -> None:
@@ -46,7 +53,7 @@ class Ours:
             loss.backward()
             return loss
 
-        if self.cost == 2:
+        if self.with_closure:
             self.optimizer.step(closure)
         else:
             closure()
@@ -59,28 +66,48 @@ class Ours:
                 self.optimizer.finalize()
 
 
-class Geoopt:
-    """The penalty is in the loss, and the learning rate falls linearly to 0."""
+class Standard:
+    """An ordinary optimizer with the penalty in its loss. A schedule sets its learning rate."""
 
     cost = 1
 
     def __init__(
-        self, problem: Problem, params: Params, budget: int, lr: float, **settings: float
+        self, problem: Problem, params: Params, optimizer: Any, schedule: Schedule | None
     ) -> None:
-        kind = geoopt.optim.RiemannianSGD if "momentum" in settings else geoopt.optim.RiemannianAdam
-        self.problem, self.params, self.schedule = problem, params, _linear(lr, budget)
-        self.optimizer = kind(params, lr, **settings)
-        self.evaluations = 0.0
+        self.problem, self.params, self.optimizer = problem, params, optimizer
+        self.schedule, self.evaluations = schedule, 0.0
+        getattr(optimizer, "train", lambda: None)()  # Schedule-Free's modes
 
     def step(self, batch: Batch) -> None:
         self.evaluations += 1
-        self.optimizer.param_groups[0]["lr"] = self.schedule(int(self.evaluations))
+        if self.schedule:
+            self.optimizer.param_groups[0]["lr"] = self.schedule(int(self.evaluations))
         self.optimizer.zero_grad()
         (self.problem.loss(self.params, batch) + self.problem.penalty(self.params)).backward()
         self.optimizer.step()
 
     def finish(self) -> None:
-        pass
+        getattr(self.optimizer, "eval", lambda: None)()
+
+
+def _scheduled(kind: Callable[..., Any]) -> Callable[..., Standard]:
+    """Warm-up over a twentieth of the budget, then linear decay to 0."""
+
+    def build(problem: Problem, params: Params, budget: int, lr: float, **more: float) -> Standard:
+        decay, optimizer = _linear(lr, budget), kind(params, lr, **more)
+        return Standard(problem, params, optimizer, lambda k: min(20 * k / budget * lr, decay(k)))
+
+    return build
+
+
+def _prodigy(problem: Problem, params: Params, budget: int) -> Standard:
+    """As its authors advise: lr = 1 with cosine annealing."""
+    optimizer = prodigyopt.Prodigy(params)
+    return Standard(problem, params, optimizer, lambda k: math.cos(k / budget * math.pi / 2) ** 2)
+
+
+def _schedule_free(problem: Problem, params: Params, budget: int) -> Standard:
+    return Standard(problem, params, schedulefree.AdamWScheduleFree(list(params)), None)
 
 
 def _linear(first: float, steps: int) -> Schedule:
@@ -91,17 +118,17 @@ def _paper(
     problem: Problem, params: Params, budget: int, c_eta: float = 0.01, eta_rho: float = 0.5
 ) -> Ours:
     optimizer = MARSADMM.paper(params, L1(problem.mu), c_eta=c_eta, c_rho=eta_rho / c_eta)
-    return Ours(problem, params, optimizer, cost=2)
+    return Ours(problem, params, optimizer, closure=True)
 
 
 def untuned(closure: bool, multiplier: float = 1.0) -> Method:
     def build(problem: Problem, params: Params, budget: int) -> Ours:
-        optimizer = MARSADMM(params[:1], penalty=L1(problem.mu))
-        if params[1:]:
-            optimizer.add_param_group({"params": params[1:], "penalty": None})
+        groups = [{"params": params[: problem.constrained], "penalty": L1(problem.mu)}]
+        groups += [{"params": params[problem.constrained :]}]
+        optimizer = MARSADMM([group for group in groups if group["params"]])
         for group in optimizer.param_groups:
             group["lr"] *= multiplier
-        return Ours(problem, params, optimizer, cost=2 if closure else 1)
+        return Ours(problem, params, optimizer, closure)
 
     scaled = "" if multiplier == 1 else f", lr x{multiplier:g}"
     return Method(f"MARS-ADMM (defaults, {'closure' if closure else 'plain'}{scaled})", build)
@@ -135,9 +162,16 @@ TUNED_RIVALS = [_tuned(name) for name in _RIVALS]
 GEOOPT = [
     Method(
         "RiemannianSGD (tuned)",
-        Geoopt,
+        _scheduled(geoopt.optim.RiemannianSGD),
         [{"lr": 0.1, "momentum": 0.0}, {"lr": 0.1**1.5, "momentum": 0.9}],
         ("lr",),
     ),
-    Method("RiemannianAdam (tuned)", Geoopt, [{"lr": 0.1**0.5}], ("lr",)),
+    Method(
+        "RiemannianAdam (tuned)", _scheduled(geoopt.optim.RiemannianAdam), [{"lr": 0.01}], ("lr",)
+    ),
+]
+EUCLIDEAN = [
+    Method("AdamW (tuned)", _scheduled(torch.optim.AdamW), [{"lr": 0.01}], ("lr",)),
+    Method("Prodigy", _prodigy),
+    Method("Schedule-Free", _schedule_free),
 ]

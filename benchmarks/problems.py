@@ -1,4 +1,4 @@
-"""Problems of the form: mean loss + mu |x|_1, with x the first of the parameters."""
+"""Problems of the form: mean loss + mu |x|_1, with x the first parameter, or the first few."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -27,11 +27,16 @@ class Problem:
     manifold: geoopt.Manifold
     loss: Callable[[Params, Batch], Tensor]
     fast_full_loss: Callable[[Params], Tensor] | None = None
+    constrained: int = 1  # how many parameters are on the manifold and penalised
 
     def start(self, seed: int) -> list[Tensor]:
         torch.manual_seed(seed)
-        first, *rest = (tensor.to(self.device) for tensor in self.draw())
-        return [geoopt.ManifoldParameter(first, manifold=self.manifold), *map(nn.Parameter, rest)]
+        return [
+            geoopt.ManifoldParameter(tensor.to(self.device), manifold=self.manifold)
+            if index < self.constrained
+            else nn.Parameter(tensor.to(self.device))
+            for index, tensor in enumerate(self.draw())
+        ]
 
     def batches(self, seed: int) -> Iterator[Batch]:
         """Reshuffled epochs, without end."""
@@ -46,15 +51,16 @@ class Problem:
     def full_loss(self, params: Params) -> Tensor:
         return self.fast_full_loss(params) if self.fast_full_loss else self.loss(params, EVERYTHING)
 
-    def penalty(self, params: Params) -> Tensor:
-        return self.mu * params[0].abs().sum()
+    def penalty(self, params: Params) -> Tensor | float:
+        norms = [param.abs().sum() for param in params[: self.constrained]]
+        return self.mu * sum(norms[1:], norms[0]) if norms else 0.0
 
     @torch.no_grad()
     def objective(self, params: Params) -> float:
         return float(self.full_loss(params) + self.penalty(params))
 
 
-def _orthonormal(n: int, p: int, generator: torch.Generator | None = None) -> Tensor:
+def orthonormal(n: int, p: int, generator: torch.Generator | None = None) -> Tensor:
     return torch.linalg.qr(torch.randn(n, p, generator=generator)).Q
 
 
@@ -70,7 +76,7 @@ def sparse_pca(data: Dataset, p: int, mu: float, batch_size: int = 50) -> Proble
 
     problem = Problem(
         *(f"{data.name} p={p} mu={mu}", mu, samples, batch_size, z.device),
-        *(lambda: [_orthonormal(n, p)], geoopt.EuclideanStiefel(), loss),
+        *(lambda: [orthonormal(n, p)], geoopt.EuclideanStiefel(), loss),
     )
     if n < samples:
         covariance = z.T @ z / samples
@@ -114,7 +120,7 @@ def network(data: Dataset, widths: Sequence[int], mu: float, batch_size: int) ->
     sizes = [*widths, int(labels.max()) + 1]
 
     def draw() -> list[Tensor]:
-        first = [_orthonormal(z.shape[1], sizes[0]), torch.zeros(sizes[0])]
+        first = [orthonormal(z.shape[1], sizes[0]), torch.zeros(sizes[0])]
         layers = map(nn.Linear, sizes, sizes[1:])
         return first + [param.detach() for layer in layers for param in layer.parameters()]
 
@@ -132,14 +138,14 @@ def quadratic(name: str, matrix: Tensor, p: int, mu: float) -> Problem:
     """trace(X' matrix X), with no noise."""
     return Problem(
         *(f"{name} p={p} mu={mu}", mu, 1, 1, matrix.device),
-        lambda: [_orthonormal(len(matrix), p)],
+        lambda: [orthonormal(len(matrix), p)],
         geoopt.EuclideanStiefel(),
         lambda params, _: (params[0] * (matrix @ params[0])).sum(),
     )
 
 
 def stiff_matrix(n: int, condition: float) -> Tensor:
-    basis = _orthonormal(n, n, torch.Generator().manual_seed(0))
+    basis = orthonormal(n, n, torch.Generator().manual_seed(0))
     return basis * condition ** torch.linspace(0, 1, n) @ basis.T
 
 
@@ -162,7 +168,7 @@ def regression(
     name = f"{'lasso' if plain else 'orthogonal regression'} cond={condition} noise={noise}"
     return Problem(
         *(name, mu, 4000, 16, device),
-        lambda: [torch.zeros(80, 4) if plain else _orthonormal(80, 4)],
+        lambda: [torch.zeros(80, 4) if plain else orthonormal(80, 4)],
         manifold,
         lambda params, i: (inputs[i] @ params[0] - targets[i]).square().sum(1).mean() / 2,
     )

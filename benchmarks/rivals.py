@@ -33,7 +33,7 @@ class Subgradient:
     def step(self, batch: Batch) -> None:
         self.k += 1
         slope = self.gradient(self.x, batch).add_(self.x.sign(), alpha=self.problem.mu)
-        self.move(self.geometry.gradient_(self.x, slope), -self.schedule(self.k))
+        self.move(self.geometry.gradient(self.x, slope), -self.schedule(self.k))
 
     def finish(self) -> None:
         pass
@@ -45,7 +45,8 @@ class Subgradient:
         return torch.autograd.grad(self.problem.loss([leaf], batch), leaf)[0]
 
     def move(self, direction: Tensor, scale: float) -> None:
-        self.geometry.retract_(self.x, direction, scale, abs(scale) * float(vector_norm(direction)))
+        careful = not abs(scale) * float(vector_norm(direction)) <= self.geometry.safe_length
+        self.x.copy_(self.geometry.retract(self.x, scale * direction, careful))
 
 
 class ProxSGD(Subgradient):
@@ -65,7 +66,7 @@ class ProxSGD(Subgradient):
 
     def estimate(self, batch: Batch) -> Tensor:
         # The projection leaves zeta as it is, and makes the last multiplier a better start.
-        return self.geometry.gradient_(self.x, self.gradient(self.x, batch))
+        return self.geometry.gradient(self.x, self.gradient(self.x, batch))
 
 
 class ProxSPB(ProxSGD):
@@ -81,7 +82,7 @@ class ProxSPB(ProxSGD):
         self.previous, self.v = self.x, self.x
 
     def estimate(self, batch: Batch) -> Tensor:
-        project = self.geometry.gradient_
+        project = self.geometry.gradient
         if (self.k - 1) % self.period == 0:
             v = self.gradient(self.x, EVERYTHING)
         else:

@@ -39,6 +39,8 @@ def run(
         began = now(problem.device)
         try:
             for _ in range(stop - done):
+                if stepper.cost == 1 and stepper.evaluations >= stop:
+                    break  # a closure's second evaluations are charged too
                 stepper.step(next(batches))
             if stop == steps:
                 stepper.finish()

@@ -1,6 +1,7 @@
 """MARS-ADMM: minimise E[f(x, batch)] + g(A x) over x on a manifold."""
 
 from ._kkt import KKTResiduals
+from ._layers import orthogonal, unit_norm
 from ._operators import FiniteDifference
 from ._optimizer import MARSADMM
 from ._penalties import (
@@ -8,6 +9,7 @@ from ._penalties import (
     Box,
     ElasticNet,
     GroupLasso,
+    GroupSparsity,
     Huber,
     L2Norm,
     LInfNorm,
@@ -15,7 +17,10 @@ from ._penalties import (
     NuclearNorm,
     Shifted,
     SparseGroupLasso,
+    Sparsity,
 )
+
+__version__ = "0.2.0"
 
 __all__ = [
     "L1",
@@ -24,6 +29,7 @@ __all__ = [
     "ElasticNet",
     "FiniteDifference",
     "GroupLasso",
+    "GroupSparsity",
     "Huber",
     "KKTResiduals",
     "L2Norm",
@@ -32,4 +38,7 @@ __all__ = [
     "NuclearNorm",
     "Shifted",
     "SparseGroupLasso",
+    "Sparsity",
+    "orthogonal",
+    "unit_norm",
 ]

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ._blocks import Block
-from ._estimators import estimator_of
-from ._tensors import Group
-from ._terms import Term
+from ._control.given import summed_gain
+from ._finalize.auxiliary import auxiliary, dual, usable_average
+from ._penalties.terms import Term
+from ._step.view import View
 
 
 class KKTResiduals(NamedTuple):
@@ -21,33 +21,53 @@ class KKTResiduals(NamedTuple):
     feasibility: float  # |A x - y|
 
 
-def residuals(group: Group, block: Block, from_estimate: bool) -> KKTResiduals:
+def residuals(view: View, from_estimate: bool) -> KKTResiduals:
     """For one parameter, from the running estimate if asked and there is one, else from .grad."""
-    x, state = block.point(), block.states[0]
-    gradient = estimator_of(group).recall(block, x) if from_estimate else None
-    if gradient is None and block.params[0].grad is not None:
-        gradient = block.geometry.gradient_(x, block.gradient() + group["weight_decay"] * x)
+    x, state, group, geometry = view.point(), view.state, view.group, view.geometry
+    gradient = _estimate(view, x) if from_estimate else None
+    if gradient is None and view.param.grad is not None:
+        raw = view.param.grad.to_dense().to(x) * (-1 if group["maximize"] else 1)
+        gradient = geometry.gradient(x, raw + group["weight_decay"] * x)
     if gradient is None:
         if from_estimate:
             raise RuntimeError("there is no running gradient estimate: pass kkt() a closure")
         gradient = torch.zeros_like(x)
 
     subgradient = feasibility = 0.0
-    for term in block.terms:
-        image = term.operator.apply(x)
-        y = block.load(term.auxiliary_key, image, zero_default=True)
-        # lambda_bar = lambda_previous - rho (A x - y), and lambda has already moved by beta.
-        rest = (state.get("rho", 0.0) - float(state.get("beta", 0))) * term.factor
-        dual_bar = block.load(term.dual_key, image, zero_default=True) - rest * (image - y)
-        gradient = gradient - block.geometry.gradient_(x, term.operator.adjoint(dual_bar).clone())
+    for term in view.terms:
+        image, y = term.operator.apply(x), auxiliary(view, term, usable_average(view, x))
+        dual_bar = dual(view, term)
+        if term.auxiliary_key in state:
+            # lambda_bar = lambda_previous - rho (A x - y), and lambda has already moved by beta.
+            rest = (state.get("rho", 0.0) - float(state.get("beta", 0))) * term.factor
+            dual_bar = dual_bar - rest * (image - y)
+        gradient = gradient - geometry.gradient(x, term.operator.adjoint(dual_bar))
         distance = _subdifferential_distance(term, float(group["penalty_weight"]), y, -dual_bar)
         subgradient = math.hypot(subgradient, distance)
         feasibility = math.hypot(feasibility, vector_norm(image - y))
     return KKTResiduals(float(vector_norm(gradient)), subgradient, feasibility)
 
 
+def _estimate(view: View, x: Tensor) -> Tensor | None:
+    """The running estimate of grad F, as a Riemannian gradient at x."""
+    geometry, group = view.geometry, view.group
+    if (v := view.load("force")) is not None:  # it includes the pull, whose average is -lambda
+        pulls = [geometry.gradient(x, t.operator.adjoint(dual(view, t))) for t in view.terms]
+        return sum(pulls, geometry.refit(x, v))
+    if (v := view.load("gradient_estimate")) is not None:
+        if geometry.transports_by_projection or not group["paper"]:
+            return geometry.gradient(x, v)
+        previous = view.load("previous")
+        return v if previous is None else geometry.transport(previous, x, v)
+    if group["momentum"] and (v := view.load("momentum_buffer")) is not None:
+        return v / summed_gain(group["momentum"], group["dampening"])
+    return None
+
+
 def _subdifferential_distance(term: Term, weight: float, y: Tensor, w: Tensor) -> float:
     """|prox_(t g)(y + t w) - y| / t, which rises to the distance as t falls to 0."""
+    if term.is_count:  # with the zeros held where they are
+        return float(vector_norm(w * (y != 0)))
     ratio = float(vector_norm(y) or 1.0) / float(vector_norm(w) or 1.0)
     t = math.sqrt(torch.finfo(y.dtype).eps) * ratio
     return float(vector_norm(term.prox(y + t * w, t * weight) - y)) / t

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -11,18 +11,23 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from . import _checkpoint, _checks
-from ._blocks import Block
-from ._closure import Closure, Evaluator, restored
-from ._finalize import structured_point
+from ._control import second_look
+from ._finalize.auxiliary import auxiliary, dual, settled
+from ._finalize.point import has_work, structured_point
 from ._geometry import manifold_of
 from ._kkt import KKTResiduals, residuals
-from ._options import check_keys, check_parameter, check_values, describe
-from ._plan import Plan
-from ._precision import exact_maths
-from ._proposal import read_sizes
-from ._tensors import Group
-from ._terms import Term
+from ._penalties.room import check_room
+from ._penalties.terms import Term
+from ._plumbing import checkpoint, sharding
+from ._plumbing.closure import Closure, Evaluator, restored
+from ._plumbing.options import ParamGroup, check_keys, check_parameter, check_values, describe
+from ._plumbing.precision import exact_maths
+from ._step.checks import Advice
+from ._step.layout import is_new
+from ._step.plan import Plan
+from ._step.update import Update
+from ._step.view import View, held
+from ._tensors import Group, State, working_dtype
 
 
 class MARSADMM(torch.optim.Optimizer):
@@ -32,15 +37,18 @@ class MARSADMM(torch.optim.Optimizer):
 
     Args:
         lr: The step size. Left out, it is chosen from the gradients, and `group["lr"]` multiplies
-            it.
-        momentum: RiemannianSGD's heavy ball. Left out, the recursive estimator is used with a
-            closure, and a one-gradient estimator without.
+            it. A group with `{"lr": 0.5, "auto_lr": True}` takes half of the chosen step.
+        momentum: With `lr`, RiemannianSGD's heavy ball. Left out, the gradients are averaged, and a
+            closure's second evaluation corrects the average where that pays.
         penalty: g, an object with `prox(u, step)`; or a list of them.
         operator: A, a matrix or a linear callable; or a list with one for each penalty.
         penalty_weight: Multiplies g.
         skip_nonfinite: Skip a step with a NaN or infinite gradient instead of raising.
         model: The module whose running statistics are kept out of a step's extra evaluation. Only
             needed if watching one evaluation cannot find them all.
+        maximize: Maximise f - g instead.
+        fused: None takes the compiled CPU kernel where it applies, and False never does. True
+            sends whatever it does not take through torch.compile.
     """
 
     def __init__(
@@ -58,6 +66,8 @@ class MARSADMM(torch.optim.Optimizer):
         penalty_weight: float = 1.0,
         skip_nonfinite: bool = False,
         model: nn.Module | None = None,
+        maximize: bool = False,
+        fused: bool | None = None,
     ) -> None:
         defaults = {
             "lr": 1.0 if lr is None else lr,
@@ -71,12 +81,22 @@ class MARSADMM(torch.optim.Optimizer):
             "operator": operator,
             "penalty_weight": penalty_weight,
             "skip_nonfinite": skip_nonfinite,
+            "maximize": maximize,
+            "fused": fused,
             "paper": False,
         }
         self._evaluator = Evaluator(model)
+        self._start_helpers()
+        self._zero_wrapper = sharding.find_wrapper()
+        super().__init__(params, defaults)
+
+    def _start_helpers(self) -> None:
         # By the identity of a group's list of parameters, which outlives load_state_dict.
         self._plans: defaultdict[int, Plan] = defaultdict(Plan)
-        super().__init__(params, defaults | vars(self).pop("_paper_defaults", {}))
+        self._advice = Advice()
+        self._zero_wrapper = None
+        vars(self).setdefault("_evaluating", False)  # the parameters hold the finalised point
+        vars(self).setdefault("_holding", False)  # the state may hold iterates
 
     @classmethod
     def paper(
@@ -92,43 +112,49 @@ class MARSADMM(torch.optim.Optimizer):
         beta_1: float = 50,
         skip_nonfinite: bool = False,
         model: nn.Module | None = None,
+        maximize: bool = False,
+        fused: bool | None = None,
     ) -> Self:
         """Algorithm 1 of the paper to the letter, with its constants. `step` needs a closure."""
-        self = cls.__new__(cls)
-        # The constants must be in place before __init__ adds, and checks, the groups.
-        vars(self)["_paper_defaults"] = {
-            "paper": True,
-            "c_rho": c_rho,
-            "c_eta": c_eta,
-            "c_alpha": c_alpha,
-            "c_beta": c_beta,
-            "beta_1": beta_1,
-        }
-        cls.__init__(
-            self,
-            params,
+        constants = {"paper": True, "c_rho": c_rho, "c_eta": c_eta, "c_alpha": c_alpha}
+        constants |= {"c_beta": c_beta, "beta_1": beta_1}
+        listed: Any = params if isinstance(params, Tensor | set) else list(params)
+        if isinstance(listed, list) and listed:  # torch has its own words for the other cases
+            groups = listed if isinstance(listed[0], dict) else [{"params": listed}]
+            listed = [constants | group for group in groups]
+        elif isinstance(listed, set):
+            listed = [constants | {"params": list(listed)}]
+        self = cls(
+            listed,
             penalty=penalty,
             operator=operator,
             skip_nonfinite=skip_nonfinite,
             model=model,
+            maximize=maximize,
+            fused=fused,
         )
+        self.defaults.update(constants)
         return self
 
     def add_param_group(self, param_group: Group) -> None:
-        group = dict(param_group)
+        group = ParamGroup(param_group)
         if "lr" in group:
             group.setdefault("auto_lr", group["lr"] is None)
             group["lr"] = 1.0 if group["lr"] is None else group["lr"]
         if "penalty" in group and group["penalty"] is None:
             group.setdefault("operator", None)
-        group.setdefault("step", 0)
+        for key, value in checkpoint.RUNNING.items():
+            group.setdefault(key, value)
         super().add_param_group(group)
         try:
             check_keys(group)
             check_values(group)
             for param in group["params"]:
                 check_parameter(param)
-                self._terms(group, param)
+                view = self._view(group, param)
+                for term in view.terms:
+                    if term.is_count and term.is_direct:
+                        check_room(term.penalty, param.shape, view.geometry)
         except BaseException:
             self.param_groups.pop()
             raise
@@ -139,107 +165,112 @@ class MARSADMM(torch.optim.Optimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         """One iteration. Returns the closure's loss at the point that the step starts from."""
-        plans, recursive, paper = [], False, False
-        for group in self.param_groups:
-            plans.append(self._plans[id(group["params"])])
-            plans[-1].refresh(group)
-            recursive |= group["momentum"] is None
-            paper |= group["paper"]
-        previous = {p: own["previous"] for p, own in self.state.items() if "previous" in own}
-        loss, evaluated = None, False
+        if self._holding:
+            self.train()
+        plans = [self._plans[id(group["params"])] for group in self.param_groups]
+        for plan, group in zip(plans, self.param_groups):
+            plan.refresh(group)
+        update = Update(self.param_groups, self.state, plans, self._advice)
+        if closure is not None:
+            return self._step_with(closure, update)
+        if not self.state and self._is_dry_run():
+            update.lay_out()
+        elif any(plan.options.paper for plan in plans):
+            raise RuntimeError(_PAPER_NEEDS_CLOSURE)
+        elif update.run({}, [], remember=False):
+            self._after_step()
+        return None
+
+    def _step_with(self, closure: Closure, update: Update) -> Any:
+        groups, params = self.param_groups, self._params()
+        recursive = [group for group in groups if group["momentum"] is None]
+        if recursive and self._zero_wrapper:
+            raise RuntimeError(sharding.CLOSURE_REFUSED)
+        previous = {
+            param: point
+            for param, state in self.state.items()
+            if (point := held(state, "previous")) is not None and not is_new(state)
+        }
         earlier: dict[Tensor, Tensor] = {}
         carried: list[Tensor] = []
-        if closure is not None:
-            params = self._params()
-            # The current point comes last, so that what the closure logs or keeps is of that point.
-            if recursive and previous:
-                earlier, carried = self._evaluator.at_previous(closure, params, previous)
-            loss, evaluated = self._evaluator.here(closure, params)
-            earlier = earlier if evaluated else {}
-        if paper and not evaluated:
-            if closure is None or any(param.grad is not None for param in params):
-                raise RuntimeError(
-                    "MARSADMM.paper needs step(closure), with backward in the closure: it takes "
-                    "each batch's gradient at the current and at the previous point"
-                )
+        # The current point comes last, so that what the closure logs or keeps is of that point.
+        if previous and any(_wants_second_look(group, 1) for group in recursive):
+            earlier, carried = self._evaluator.at_previous(closure, params, previous)
+        loss, evaluated = self._evaluator.here(closure, params)
+        if not evaluated and any(group["paper"] for group in groups):
+            if any(param.grad is not None for param in params):
+                raise RuntimeError(_PAPER_NEEDS_CLOSURE)
             return loss
-        with exact_maths():
-            remember_point = bool(previous) or (recursive and evaluated)
-            if self._update(plans, earlier, carried, remember_point):
-                for param, point in previous.items():
-                    if param.grad is None:  # it sat this step out
-                        point.copy_(param)
+        # Whether a probe leads to trust is known only afterwards, so the point is kept in case.
+        remember = evaluated and any(
+            _wants_second_look(g, 1) or _wants_second_look(g, 2) for g in recursive
+        )
+        if update.run(earlier if evaluated else {}, carried, remember):
+            for param, point in previous.items():
+                if param.grad is None and update.members:  # it sat this step out
+                    self.state[param]["previous"] = remember and point.copy_(param.detach())
+            self._after_step()
         return loss
 
-    def _update(
-        self,
-        plans: list[Plan],
-        earlier: Mapping[Tensor, Tensor],
-        carried: list[Tensor],
-        remember_point: bool,
-    ) -> bool:
-        """Propose, read, check, commit. Returns whether anything moved."""
-        groups, work, everything = self.param_groups, [], []
-        for plan in plans:
-            proposals = [plan.step.propose(b, earlier) for b in plan.blocks(groups, self.state)]
-            work.append((plan.step, proposals))
-            everything += proposals
-        accumulated = bool(everything) and any(read_sizes(everything, carried))
-        for step, proposals in work:
-            if not _checks.passes(groups, step.group, proposals, earlier):
-                return False
-        for step, proposals in work:
-            group = step.group
-            if proposals or group["momentum"] is not None:  # RiemannianSGD counts idle steps
-                step.commit(proposals, self.state, remember_point)
-                if earlier:
-                    step.estimator.observe(proposals, group["step"], accumulated)
-                if group["stabilize"] and group["step"] % group["stabilize"] == 0:
+    def _is_dry_run(self) -> bool:
+        """torch.distributed.checkpoint has a new optimizer lay out its state by such a step."""
+        if any(group["lr"] for group in self.param_groups):
+            return False
+        gradients = [param.grad for param in self._params() if param.grad is not None]
+        return bool(gradients) and not any(g.to_dense().any() for g in gradients)
+
+    def _after_step(self) -> None:
+        for group in self.param_groups:
+            if group["stabilize"] and group["step"] % group["stabilize"] == 0:
+                with exact_maths():
                     self._stabilize(group)
-        return bool(everything)
+        torch.clear_autocast_cache()  # its copies of the weights are now out of date
 
     def stabilize(self) -> None:
         """Project the parameters onto their manifolds, and momentum onto the tangent spaces."""
+        self.train()
         with exact_maths():
             for group in self.param_groups:
                 self._stabilize(group)
 
     def _stabilize(self, group: Group) -> None:
         for param in group["params"]:
-            block, manifold = self._block(group, param), manifold_of(param)
-            x = block.point()
-            block.store_point(x.copy_(manifold.projx(x)))
-            if (buffer := block.states[0].get("momentum_buffer")) is not None:
+            view, manifold = self._view(group, param), manifold_of(param)
+            x = manifold.projx(view.point())
+            param.copy_(x)
+            if "master" in view.state:
+                view.state["master"] = x
+            if (buffer := view.state.get("momentum_buffer")) is not None:
                 buffer.copy_(manifold.proju(x, buffer))
 
     def auxiliary(self, param: Tensor) -> Any:
         """A copy of y, the structured stand-in for A x; a tuple for a list of penalties."""
-        return self._split_state(param, "auxiliary_key")
+        return self._per_term(param, lambda view, term: auxiliary(view, term, settled(view)))
 
     def dual(self, param: Tensor) -> Any:
         """A copy of the multiplier, unscaled and with the paper's sign; a tuple as `auxiliary`."""
-        return self._split_state(param, "dual_key")
+        return self._per_term(param, dual)
 
-    def _split_state(self, param: Tensor, which: str) -> Tensor | tuple[Tensor, ...]:
+    def _per_term(self, param: Tensor, read: Callable[[View, Term], Tensor]) -> Any:
         name = describe(self.param_groups, param)
         group = next(g for g in self.param_groups if any(p is param for p in g["params"]))
-        block = self._block(group, param)
-        if not block.terms:
+        view = self._view(group, param)
+        if not view.terms:
             raise ValueError(f"{name} has no penalty, so it has no auxiliary or dual variable")
-        values = tuple(
-            block.load(getattr(t, which), param.new_zeros(t.shape, dtype=block.dtype)).clone()
-            for t in block.terms
-        )
+        with exact_maths():
+            values = tuple(read(view, term).clone() for term in view.terms)
         return values if isinstance(group["penalty"], list | tuple) else values[0]
 
     def kkt(self, closure: Closure | None = None) -> KKTResiduals:
         """The paper's residuals, from the closure's gradient or else the running estimate."""
         if closure is None:
-            if not any(self.state.values()):
+            if all(map(is_new, self.state.values())):
                 raise RuntimeError("before the first step, kkt() needs a closure")
             return self._kkt(from_estimate=True)
         params = self._params()
-        with self._evaluator.without_trace(params):
+        iterates = self._iterates()
+        with self._evaluator.without_trace(params), restored(list(iterates)):
+            _write(iterates)
             for param in params:
                 param.grad = None
             self._evaluator.here(closure, params)
@@ -248,42 +279,80 @@ class MARSADMM(torch.optim.Optimizer):
     def _kkt(self, from_estimate: bool) -> KKTResiduals:
         with exact_maths():
             parts = [
-                residuals(group, self._block(group, param), from_estimate)
-                for group in self.param_groups
-                for param in dict.fromkeys(group["params"])
-                if param.grad is not None or self.state.get(param)
+                residuals(view, from_estimate)
+                for view in self._views()
+                if view.param.grad is not None or not is_new(view.state)
             ]
         return KKTResiduals(*(math.hypot(*(part[i] for part in parts)) for i in range(3)))
 
-    @torch.no_grad()
     def finalize(self) -> None:
-        """Give each penalised parameter y's exact zeros, keeping it on its manifold."""
-        points = []
-        with exact_maths():
-            for group, param in self._penalised():
-                point, lost = structured_point(self._block(group, param))
-                points.append((param, point))
-                if lost:
-                    warnings.warn(
-                        f"finalize could not keep {lost} zeros or bounds of "
-                        f"{describe(self.param_groups, param)} on its manifold, as happens when a "
-                        "column of y is empty. Train for longer or lower the penalty.",
-                        stacklevel=3,
-                    )
-        for param, point in points:
-            param.copy_(point)
+        """Move each parameter to the run's best point: averaged, on its manifold, with exact zeros."""
+        self._evaluate()
+        for state in self.state.values():
+            if "iterate" in state:
+                state["iterate"] = False
+        self._evaluating = self._holding = False
+
+    def eval(self) -> None:
+        """As `finalize`, but the optimizer keeps the iterate until `train` or the next step."""
+        self._evaluate()
+
+    def train(self) -> None:
+        """Put the iterate back after `eval`."""
+        if not self._holding:
+            return
+        iterates = self._iterates()
+        _write(iterates)
+        for param in iterates:
+            self.state[param]["iterate"] = False
+            if self.state[param].keys() == {"iterate"}:
+                del self.state[param]
+        self._evaluating = self._holding = False
+        sharding.share_parameters(self._zero_wrapper)
 
     @contextmanager
     def finalized(self) -> Iterator[None]:
-        """`finalize` for the length of a `with` block, to validate or save mid-run."""
-        with restored([param for _, param in self._penalised()]):
-            self.finalize()
+        """`eval` for the length of a `with` block, to validate or save mid-run."""
+        was_evaluating = self._evaluating
+        self._evaluate()
+        try:
             yield
+        finally:
+            if not was_evaluating:
+                self.train()
+
+    def _evaluate(self) -> None:
+        if self._evaluating:
+            return
+        self.train()
+        with exact_maths():
+            finals = {v.param: structured_point(v) for v in self._views() if has_work(v)}
+        for param, final in finals.items():
+            if final.lost:
+                warnings.warn(
+                    f"finalize could not keep {final.lost} zeros or bounds of "
+                    f"{describe(self.param_groups, param)} on its manifold: {final.cause}. "
+                    "Train for longer or lower the penalty.",
+                    stacklevel=3,
+                )
+        for param in finals:
+            self.state[param]["iterate"] = param.detach().to(working_dtype(param), copy=True)
+        self._evaluating = self._holding = True
+        _write({param: final.point for param, final in finals.items()})
+        sharding.share_parameters(self._zero_wrapper)
+
+    def _iterates(self) -> dict[Tensor, Tensor]:
+        found = {
+            param: held(state, "iterate")
+            for param, state in self.state.items()
+            if not _is_template(state)
+        }
+        return {param: iterate for param, iterate in found.items() if iterate is not None}
 
     def state_dict(self) -> dict[str, Any]:
         # As the first hook, so that the user's hooks see, and have the last word on, the result.
         def pack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            return _checkpoint.pack(saved, self.param_groups)
+            return checkpoint.pack(saved, self.param_groups)
 
         with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
@@ -292,17 +361,22 @@ class MARSADMM(torch.optim.Optimizer):
         """Load our checkpoint or RiemannianSGD's. Penalties and operators stay this optimizer's."""
         # torch would deep-copy the operators and cast float32 state to a half parameter's dtype,
         # so it gets only the plain options, and the rest is put in before the user's hooks run.
-        held: list[Any] = []
+        found: list[Any] = []
 
         def unpack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            held.extend(_checkpoint.unpack(saved, self.param_groups, self._terms))
-            plain = [options | {"penalty": None, "operator": None} for options in held[0]]
+            found.extend(checkpoint.unpack(saved, self.param_groups, self._terms))
+            plain = [options | {"penalty": None, "operator": None} for options in found[0]]
             return {"state": {}, "param_groups": plain}
 
         def complete(_: object) -> None:
-            for group, options in zip(self.param_groups, held[0]):
+            for group, options in zip(self.param_groups, found[0]):
                 group.update(penalty=options["penalty"], operator=options["operator"])
-            self.state.update(held[1])
+            self.state.update(found[1])
+            # A checkpoint from eval() resumes from its iterate. That stays held until the next
+            # step, in case the model's finalised weights are loaded after this.
+            iterates = self._iterates()
+            _write(iterates)
+            self._evaluating, self._holding = False, bool(iterates)
 
         with (
             self.register_load_state_dict_pre_hook(unpack),
@@ -311,21 +385,46 @@ class MARSADMM(torch.optim.Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_evaluator": self._evaluator}
+        own = {name: vars(self)[name] for name in ("_evaluator", "_evaluating", "_holding")}
+        return super().__getstate__() | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        vars(self).setdefault("_plans", defaultdict(Plan))
+        self.param_groups = [ParamGroup(checkpoint.upgraded(group)) for group in self.param_groups]
+        if "_plans" not in vars(self):  # unpickled, perhaps from release 0.1
+            self.defaults = {"maximize": False, "fused": None} | self.defaults
+            self._start_helpers()
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
 
-    def _penalised(self) -> list[tuple[Group, Tensor]]:
-        return [(g, p) for g in self.param_groups if g["penalty"] is not None for p in g["params"]]
+    def _views(self) -> list[View]:
+        return [self._view(g, p) for g in self.param_groups for p in dict.fromkeys(g["params"])]
 
-    def _block(self, group: Group, param: Tensor) -> Block:
+    def _view(self, group: Group, param: Tensor) -> View:
         with exact_maths():
-            return self._plans[id(group["params"])].single(group, param, self.state)
+            cache = self._plans[id(group["params"])].cache
+            return View(group, param, self.state.get(param, {}), cache)
 
     def _terms(self, group: Group, param: Tensor) -> list[Term]:
-        return self._block(group, param).terms
+        return self._view(group, param).terms
+
+
+_PAPER_NEEDS_CLOSURE = (
+    "MARSADMM.paper needs step(closure), with backward in the closure: it takes each batch's "
+    "gradient at the current and at the previous point"
+)
+
+
+def _wants_second_look(group: Group, steps_ahead: int) -> bool:
+    return group["paper"] or second_look.is_due(group["step"] + steps_ahead, group["trust"])
+
+
+def _is_template(state: State) -> bool:
+    return state.get("count") == 0
+
+
+def _write(values: dict[Tensor, Tensor]) -> None:
+    for param, value in values.items():
+        param.detach().copy_(value)
+    torch.clear_autocast_cache()

@@ -1,5 +1,6 @@
-"""Small tensor helpers that the parts of the step share."""
+"""Small tensor helpers that the rooms share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,18 +11,6 @@ State = dict[str, Any]
 
 # A number for one parameter, or a tensor that broadcasts one number over each of a stack.
 Coefficient = float | Tensor
-
-_NEGLIGIBLE = 1e-30
-
-
-def add_scaled(a: Tensor, b: Tensor, scale: Coefficient) -> Tensor:
-    """a + scale * b."""
-    return a.add(b, alpha=scale) if isinstance(scale, float) else a.addcmul(b, scale)
-
-
-def add_scaled_(a: Tensor, b: Tensor, scale: Coefficient) -> Tensor:
-    """a + scale * b, written into a."""
-    return a.add_(b, alpha=scale) if isinstance(scale, float) else a.addcmul_(b, scale)
 
 
 def identity_like(square: Tensor) -> Tensor:
@@ -34,7 +23,19 @@ def working_dtype(param: Tensor) -> torch.dtype:
 
 
 def reciprocal(value: Coefficient) -> Coefficient:
-    """1 / value, where 0 gives a number too small to have an effect."""
-    if isinstance(value, float):
-        return 1 / value if value else _NEGLIGIBLE
-    return value.reciprocal().nan_to_num_(posinf=_NEGLIGIBLE)
+    """1 / value, or 0 for 0."""
+    if isinstance(value, Tensor):
+        return torch.where(value > 0, 1 / value, 0.0)
+    return 1 / value if value else 0.0
+
+
+def upload(numbers: Sequence[Any], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Numbers on the device, with no wait for it: from pinned memory, a CUDA copy is queued."""
+    cuda = device.type == "cuda"
+    host = torch.tensor(numbers, dtype=dtype, device="cpu", pin_memory=cuda)
+    return host.to(device, non_blocking=cuda)
+
+
+def factorable(matrix: Tensor) -> Tensor:
+    """On a device that has QR and SVD, which Apple's GPUs lack."""
+    return matrix.cpu() if matrix.device.type == "mps" else matrix

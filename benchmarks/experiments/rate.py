@@ -23,7 +23,7 @@ BATCH_SIZES = (1, 10, 100)
 def _residuals(problem: Problem, seed: int, steps: int) -> list[Row]:
     params, batches = problem.start(seed), problem.batches(seed)
     optimizer = MARSADMM.paper(params, L1(problem.mu))
-    stepper = Ours(problem, params, optimizer, cost=2)
+    stepper = Ours(problem, params, optimizer, closure=True)
 
     def full_gradient() -> Tensor:
         loss = problem.full_loss(params)

@@ -4,8 +4,9 @@ import geoopt
 from torch import Tensor
 
 from .base import Geometry
-from .canonical import CanonicalStiefel, LevelCanonicalStiefel
+from .canonical import CanonicalStiefel
 from .euclidean import Euclidean
+from .folded import Folded, WeightManifold
 from .generic import Generic
 from .sphere import Sphere
 from .stiefel import Stiefel
@@ -21,7 +22,7 @@ _FAST: dict[type, Geometry] = {
     geoopt.EuclideanStiefel: Stiefel(),
     geoopt.CanonicalStiefel: CanonicalStiefel(),
 }
-_LEVEL_CANONICAL = LevelCanonicalStiefel()
+_FOLDED: dict[tuple[object, ...], Geometry] = {}  # shared, so that like layers can be stacked
 
 
 def manifold_of(param: Tensor) -> geoopt.Manifold:
@@ -32,8 +33,11 @@ def geometry_of(param: Tensor, free_metric: bool = False) -> Geometry:
     """With `free_metric`, no run has to be reproduced, and the best-conditioned metric is used."""
     manifold = manifold_of(param)
     kind = type(manifold)
+    if kind is WeightManifold:
+        key = (type(manifold.base), manifold.ndim, manifold.transposed, manifold.dim)
+        return _FOLDED.setdefault(key, Folded(_FAST[key[0]], manifold))
     if kind is geoopt.CanonicalStiefel and free_metric:
-        return _LEVEL_CANONICAL
+        return _FAST[geoopt.EuclideanStiefel]
     if kind not in _FAST or (kind is geoopt.Sphere and manifold.projector is not None):
         return Generic(manifold)
     return _FAST[kind]

@@ -4,46 +4,61 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from .._tensors import Coefficient
+Axes = tuple[int, ...]
+
+# The compiled kernel's names for the geometries that it has.
+PLAIN, SPHERE, STIEFEL, CANONICAL = range(4)
 
 
 class Geometry(ABC):
-    """Leading dimensions are a batch of points. Methods that end in _ overwrite an argument."""
+    """Leading dimensions are a batch of points. No method changes its arguments.
 
+    A `careful` retraction ends on the manifold from any finite start, with a step of any length.
+    """
+
+    compiled: int | None = None
     compact = True  # all points have the same norm
-    stackable = True  # like-shaped parameters can be stepped as one batch
     transports_by_projection = True
     gain = 1.0  # the most that gradient, then retraction, magnify a Euclidean direction
+    safe_length = 1e15  # a longer step needs care
+    tolerance = 1e-4  # and so does a larger violation
 
     @abstractmethod
-    def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
-        """The Riemannian gradient at x for the Euclidean gradient u, which may be overwritten."""
-
-    def normal(self, x: Tensor, u: Tensor) -> Tensor:
-        """The part of u that is orthogonal to the manifold at x. Needed if `compact`."""
-        return u - self.gradient_(x, u.clone())
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        """The Riemannian gradient at x for the Euclidean gradient u."""
 
     @abstractmethod
-    def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
-        """Move x to R_x(scale * u).
-
-        `length` bounds |scale * u|. It is infinite where u may not be tangent.
-        """
-
-    def retract_with_(
-        self, x: Tensor, u: Tensor, scale: Coefficient, length: float, v: Tensor
-    ) -> Tensor:
-        """As retract_, and return v, which may be overwritten, carried to the new point."""
-        self.retract_(x, u, scale, length)
-        return self.gradient_(x, v)
-
-    def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
-        return self.gradient_(end, v.clone())
-
-    def measure_gain(self, x: Tensor, gradient: Tensor) -> Tensor | None:
-        """`gain` at x, for a geometry where it varies."""
-        return None
+    def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
+        """R_x(u), for a tangent u."""
 
     @abstractmethod
     def violation(self, x: Tensor) -> Tensor:
-        """A tensor that is zero when x lies on the manifold, and of order 1 when far from it."""
+        """Numbers that are all 0 when x lies on the manifold."""
+
+    def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
+        """As `retract`, for a u that need not be tangent."""
+        return self.retract(x, self.gradient(x, u), careful)
+
+    def retract_with(self, x: Tensor, u: Tensor, v: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
+        """R_x(u), and v carried there."""
+        moved = self.retract(x, u, careful)
+        return moved, self.gradient(moved, v)
+
+    def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
+        return self.gradient(end, v)
+
+    def refit(self, x: Tensor, v: Tensor) -> Tensor:
+        """An average of tangent vectors from near x, made fit for `products` at x."""
+        return v
+
+    def products(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """Each entry's share of the inner product of u and v at x."""
+        return (u.conj() * v).real if u.is_complex() else u * v
+
+    def measure_gain(self, x: Tensor) -> Tensor | None:
+        """`gain` at x, for a geometry where it varies."""
+        return None
+
+    def axes(self, ndim: int) -> tuple[Axes, Axes]:
+        """The axes along which a unit vector runs, and those that number orthogonal ones."""
+        return (), ()

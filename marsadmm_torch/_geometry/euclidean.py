@@ -1,22 +1,21 @@
 """Plain parameters."""
 
-import torch
 from torch import Tensor
 
-from .._tensors import Coefficient, add_scaled_
-from .base import Geometry
+from .base import PLAIN, Geometry
 
 
 class Euclidean(Geometry):
     """x of any shape. Gradient u, retraction x + u."""
 
+    compiled = PLAIN
     compact = False
 
-    def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         return u
 
-    def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
-        add_scaled_(x, u, scale)
+    def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
+        return x + u
 
     def violation(self, x: Tensor) -> Tensor:
-        return torch.zeros_like(x)
+        return x.real.new_zeros(x.shape[:1])

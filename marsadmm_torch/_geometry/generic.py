@@ -1,14 +1,15 @@
 """Every other manifold, through geoopt's own methods."""
 
+import math
+
 import geoopt
+import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._tensors import Coefficient
 from .base import Geometry
 from .canonical import CanonicalStiefel
-from .sphere import Sphere
-from .stiefel import Stiefel
+from .sphere import nearest_unit
 
 
 def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
@@ -16,30 +17,26 @@ def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
 
 
 class Generic(Geometry):
-    stackable = False
     transports_by_projection = False
+    safe_length = -math.inf  # nothing is known of these methods, so every step is tried first
+    tolerance = 1e-2  # some projections are iterative and inexact
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
         self.manifold = manifold
-        base = unscaled(manifold)
-        self.compact = isinstance(base, geoopt.Stiefel | geoopt.Sphere)
-        self._embedding = Stiefel() if isinstance(base, geoopt.Stiefel) else Sphere()
+        self.compact = isinstance(unscaled(manifold), geoopt.Stiefel | geoopt.Sphere)
 
-    def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.manifold.egrad2rgrad(x, u)
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.manifold.egrad2rgrad(x, u.clone())  # Lorentz's overwrites its argument
 
-    def normal(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._embedding.normal(x, u)
+    def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
+        return self._restored(self.manifold.retr(x, u))
 
-    def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
-        x.copy_(self.manifold.retr(x, scale * u))
+    def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
+        return self.retract(x, self.refit(x, u))
 
-    def retract_with_(
-        self, x: Tensor, u: Tensor, scale: Coefficient, length: float, v: Tensor
-    ) -> Tensor:
-        moved, carried = self.manifold.retr_transp(x, scale * u, v)
-        x.copy_(moved)
-        return v.copy_(carried)
+    def retract_with(self, x: Tensor, u: Tensor, v: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
+        moved, carried = self.manifold.retr_transp(x, u, v)
+        return self._restored(moved), carried
 
     def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
         try:
@@ -51,13 +48,39 @@ class Generic(Geometry):
                 f"MARSADMM.paper needs transp(x, y, v), which the {self.manifold} lacks"
             ) from None
 
-    def measure_gain(self, x: Tensor, gradient: Tensor) -> Tensor:
-        # One step of power iteration: a direction that is unstable soon dominates the gradient.
-        gain = vector_norm(self.gradient_(x, gradient.clone())) / vector_norm(gradient)
-        manifold = self.manifold
+    def refit(self, x: Tensor, v: Tensor) -> Tensor:
+        base = unscaled(self.manifold)
+        if isinstance(base, geoopt.Stiefel):  # the canonical proju moves tangent vectors too
+            return geoopt.EuclideanStiefel().proju(x, v)
+        if isinstance(base, geoopt.Stereographic):  # every vector is tangent, and proju rescales
+            return v
+        return self.manifold.proju(x, v)
+
+    def products(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        # A point's entries share alike: scaling them apart could turn the step uphill.
+        batch = x.shape[: x.ndim - self.manifold.ndim]
+        inner = self.manifold.inner(x, u, v, keepdim=True).real
+        inner = inner.reshape(*batch, *[1] * self.manifold.ndim)
+        return inner.expand(x.shape) / math.prod(x.shape[len(batch) :])
+
+    def measure_gain(self, x: Tensor) -> Tensor:
+        v = torch.arange(x.numel(), device=x.device).view(x.shape).to(x.dtype).cos()
+        for _ in range(3):  # power iteration
+            v = self.gradient(x, v / vector_norm(v))
+        gain, manifold = vector_norm(v), self.manifold
         while isinstance(manifold, geoopt.Scaled):
             gain, manifold = gain / manifold.scale, manifold.base
-        return gain.nan_to_num(0.0, 0.0)
+        return gain.nan_to_num(1.0, 1.0)
 
     def violation(self, x: Tensor) -> Tensor:
-        return (self.manifold.projx(x.clone()) - x) / x.abs().max().clamp_min(1)
+        return (self._projected(x) - x).abs() / x.abs().max().clamp_min(1)
+
+    def _projected(self, x: Tensor) -> Tensor:
+        is_sphere = isinstance(unscaled(self.manifold), geoopt.Sphere)
+        return self.manifold.projx(nearest_unit(x) if is_sphere else x.clone())
+
+    def _restored(self, x: Tensor) -> Tensor:
+        """Exponential maps and rotations leave a point that is off the manifold off it."""
+        if not x.isfinite().all():
+            return x
+        return self._projected(x) if self.violation(x).max() > self.tolerance else x

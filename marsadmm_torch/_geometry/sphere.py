@@ -1,28 +1,34 @@
 """geoopt.Sphere without a subspace."""
 
+import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._tensors import Coefficient, add_scaled_
-from .base import Geometry
+from .base import SPHERE, Axes, Geometry
+
+
+def nearest_unit(z: Tensor) -> Tensor:
+    """z / |z| along the last dimension, however large or small. Zero becomes a constant vector."""
+    largest = z.abs().amax(-1, keepdim=True)
+    z = torch.where(largest == 0, 1.0, z / largest)
+    return z / vector_norm(z, dim=-1, keepdim=True)
 
 
 class Sphere(Geometry):
     """x of shape (..., n). Gradient u - <x, u> x, retraction (x + u) / |x + u|."""
 
-    def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
-        return u.addcmul_(x, _inner(x, u), value=-1)
+    compiled = SPHERE
+    safe_length = 1e3  # beyond it, rounding in the projection can outweigh x
 
-    def normal(self, x: Tensor, u: Tensor) -> Tensor:
-        return _inner(x, u) * x
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        return u.addcmul(x, (x * u).sum(-1, keepdim=True), value=-1)
 
-    def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
-        add_scaled_(x, u, scale)
-        x.div_(vector_norm(x, dim=-1, keepdim=True))
+    def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
+        z = x + u
+        return nearest_unit(z) if careful else z / vector_norm(z, dim=-1, keepdim=True)
 
     def violation(self, x: Tensor) -> Tensor:
-        return vector_norm(x, dim=-1, keepdim=True) - 1
+        return x.square().sum(-1) - 1
 
-
-def _inner(x: Tensor, u: Tensor) -> Tensor:
-    return x.dot(u) if x.ndim == 1 else (x * u).sum(-1, keepdim=True)
+    def axes(self, ndim: int) -> tuple[Axes, Axes]:
+        return (ndim - 1,), ()

@@ -2,32 +2,25 @@
 
 import torch
 from torch import Tensor
-from torch.linalg import cholesky_ex, solve_triangular
+from torch.linalg import cholesky_ex, matrix_norm, solve_triangular
 
-from .._tensors import Coefficient, add_scaled, add_scaled_, identity_like
-from .base import Geometry
+from .._tensors import factorable, identity_like
+from .base import STIEFEL, Axes, Geometry
 
-# For a tangent step no longer than this, Z'Z = I + U'U has a condition number of at most 65.
-SAFE_LENGTH = 8.0
-
-
-def subtract_product_(u: Tensor, x: Tensor, square: Tensor, scale: float) -> Tensor:
-    """u - scale * x @ square, written into u."""
-    if x.ndim == 2:
-        return u.addmm_(x, square, alpha=-scale)
-    if x.ndim == 3:
-        return u.baddbmm_(x, square, alpha=-scale)
-    return u.sub_(x @ square, alpha=scale)
+# A move this long leaves X + U well conditioned and in X's component, whatever its direction.
+_LONGEST_MOVE = 0.8
 
 
 def householder_q(z: Tensor) -> Tensor:
     """The Q of Z = QR with R's diagonal positive, however ill-conditioned Z is."""
-    q, r = torch.linalg.qr(z)
-    return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q)
+    q, r = torch.linalg.qr(factorable(z))
+    return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q).to(z.device)
 
 
-def _cholesky_r(z: Tensor) -> Tensor:
-    return cholesky_ex(z.mT.matmul(z), upper=True)[0]
+def nearest_orthonormal(z: Tensor) -> Tensor:
+    """The polar factor, worked out in double precision."""
+    left, _, right = torch.linalg.svd(factorable(z).double(), full_matrices=False)
+    return (left @ right).to(z.dtype).to(z.device)
 
 
 class Stiefel(Geometry):
@@ -36,27 +29,33 @@ class Stiefel(Geometry):
     Gradient U - X sym(X'U). Retraction: the Q of Z = X + U = QR, R's diagonal positive.
     """
 
-    def gradient_(self, x: Tensor, u: Tensor) -> Tensor:
-        inner = x.mT.matmul(u)
-        return subtract_product_(u, x, inner.add(inner.mT), 0.5)
+    compiled = STIEFEL
+    safe_length = 8.0  # Z'Z = I + U'U then has a condition number of at most 65
 
-    def normal(self, x: Tensor, u: Tensor) -> Tensor:
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         inner = x.mT @ u
-        return x @ inner.lerp(inner.mT, 0.5)
+        return u - x @ inner.lerp(inner.mT, 0.5)
 
-    def retract_(self, x: Tensor, u: Tensor, scale: Coefficient, length: float) -> None:
-        if length > SAFE_LENGTH:
-            x.copy_(householder_q(add_scaled_(x, u, scale)))
-        elif x.ndim <= 3 and x.size(-2) > 2 * x.size(-1):
-            # R is well conditioned, and a product is much faster than a solve for many rows.
-            z = add_scaled(x, u, scale)
-            r = _cholesky_r(z)
-            product = torch.mm if x.ndim == 2 else torch.bmm
-            product(z, solve_triangular(r, identity_like(r), upper=True), out=x)
-        else:
-            z = add_scaled_(x, u, scale)
-            solve_triangular(_cholesky_r(z), z, upper=True, left=False, out=x)
+    def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
+        z = x + u
+        if careful:
+            return householder_q(z)
+        # Contiguous operands and no out=: Apple's solver ignores strides.
+        r = cholesky_ex(z.mT @ z).L.mT.contiguous()
+        if z.shape[-2] > 2 * z.shape[-1]:  # a product is much faster than a solve for many rows
+            return z @ solve_triangular(r, identity_like(r).expand_as(r).contiguous(), upper=True)
+        return solve_triangular(r, z.contiguous(), upper=True, left=False)
+
+    def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
+        # QR drops the normal part of U by itself, which saves two products.
+        excess = (matrix_norm(u, keepdim=True) / _LONGEST_MOVE).clamp_min(1)
+        return self.retract(x, u / excess, careful)
 
     def violation(self, x: Tensor) -> Tensor:
-        gram = x.mT @ x
-        return gram - identity_like(gram)
+        """v'(X'X - I)v for a fixed v, in O(n p)."""
+        p = x.shape[-1]
+        v = 1 + (torch.arange(p, device=x.device) * 37 % 64).to(x.dtype) / 64
+        return ((x @ v).square().sum(-1) - v.square().sum()) * (4 / max(p, 16))
+
+    def axes(self, ndim: int) -> tuple[Axes, Axes]:
+        return (ndim - 2,), (ndim - 1,)

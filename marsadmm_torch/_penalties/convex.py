@@ -4,52 +4,15 @@ g(z) + |z - u|^2 / (2 step).
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import pad, softshrink
 
-from ._tensors import Coefficient
-
-
-class _Weight:
-    """An attribute that is checked whenever it is set, so that it can change during training."""
-
-    def __init__(self, per_entry: bool = False) -> None:
-        self.per_entry = per_entry
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    if TYPE_CHECKING:  # at run time, reads go straight to the instance's __dict__
-
-        def __get__(self, penalty: object, owner: type) -> Any: ...
-
-    def __set__(self, penalty: object, value: Any) -> None:
-        label = f"{type(penalty).__name__}'s {self.name}"
-        weight = _number_or_tensor(value)
-        if isinstance(weight, float):
-            valid = 0 <= weight < math.inf
-        elif self.per_entry:
-            valid = bool((weight.isfinite() & (weight >= 0)).all())
-        else:
-            raise ValueError(f"{label} must be one number, not of shape {tuple(weight.shape)}")
-        if not valid:
-            raise ValueError(f"{label} must be finite and non-negative, got {value}")
-        penalty.__dict__[self.name] = weight
-
-
-def _number_or_tensor(value: Any) -> float | Tensor:
-    if isinstance(value, int | float):
-        return float(value)
-    tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.double)
-    return tensor.detach() if tensor.ndim else tensor.item()
-
-
-def _like(value: float | Tensor, u: Tensor) -> Any:
-    return value if isinstance(value, float) else value.to(u).expand_as(u)
+from .._tensors import Coefficient
+from .base import Penalty, Weight, like, number_or_tensor, placed
 
 
 def _soft_threshold(u: Tensor, threshold: Coefficient) -> Tensor:
@@ -62,52 +25,46 @@ def _shrink_factor(norms: Tensor, threshold: float) -> Tensor:
     return torch.where(norms > threshold, 1 - threshold / norms, 0.0)
 
 
-class _Penalty:
-    def __repr__(self) -> str:
-        settings = (f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
-        return f"{type(self).__name__}({', '.join(settings)})"
-
-
-class L1(_Penalty):
+class L1(Penalty):
     """sum |weight * u|. The weight is a number, or a tensor that broadcasts over u."""
 
-    weight = _Weight(per_entry=True)
+    weight = Weight(per_entry=True)
 
     def __init__(self, weight: float | Tensor = 1.0) -> None:
         self.weight = weight
 
     def __call__(self, u: Tensor) -> Tensor:
-        return (_like(self.weight, u) * u.abs()).sum()
+        return (like(self.weight, u) * u.abs()).sum()
 
     def prox(self, u: Tensor, step: Coefficient) -> Tensor:
-        return _soft_threshold(u, step * _like(self.weight, u))
+        return _soft_threshold(u, step * like(self.weight, u))
 
 
-class ElasticNet(_Penalty):
+class ElasticNet(Penalty):
     """weight * |u|_1 + l2_weight / 2 * |u|^2."""
 
-    weight = _Weight(per_entry=True)
-    l2_weight = _Weight()
+    weight = Weight(per_entry=True)
+    l2_weight = Weight()
 
     def __init__(self, weight: float | Tensor, l2_weight: float) -> None:
         self.weight = weight
         self.l2_weight = l2_weight
 
     def __call__(self, u: Tensor) -> Tensor:
-        return (_like(self.weight, u) * u.abs() + self.l2_weight / 2 * u.square()).sum()
+        return (like(self.weight, u) * u.abs() + self.l2_weight / 2 * u.square()).sum()
 
     def prox(self, u: Tensor, step: float) -> Tensor:
-        return _soft_threshold(u, step * _like(self.weight, u)) / (1 + step * self.l2_weight)
+        return _soft_threshold(u, step * like(self.weight, u)) / (1 + step * self.l2_weight)
 
 
-class GroupLasso(_Penalty):
+class GroupLasso(Penalty):
     """weight * the sum of the groups' Euclidean norms.
 
     A group runs along `dim`, so by default each row of a matrix is one. Or `groups` lists disjoint
     sets of rows (indices into the first dimension); rows in no set are not penalised.
     """
 
-    weight = _Weight()
+    weight = Weight()
 
     def __init__(
         self,
@@ -150,17 +107,17 @@ class _RowGroups:
         if len(self.owner) > len(u):
             raise ValueError(f"groups name row {len(self.owner) - 1}, but there are {len(u)} rows")
         rows = pad(vector_norm(u.reshape(len(u), -1), dim=1), (0, 1))
-        return vector_norm(rows[self.members.to(u.device)], dim=1)
+        return vector_norm(rows[placed(self.members, u.device)], dim=1)
 
     def per_row(self, factor: Tensor, u: Tensor) -> Tensor:
-        owner = pad(self.owner.to(u.device), (0, len(u) - len(self.owner)), value=-1)
+        owner = pad(placed(self.owner, u.device), (0, len(u) - len(self.owner)), value=-1)
         return pad(factor, (0, 1), value=1.0)[owner].reshape(-1, *[1] * (u.ndim - 1))
 
 
 class SparseGroupLasso(GroupLasso):
     """GroupLasso(weight, dim, groups=groups) + l1_weight * |u|_1."""
 
-    l1_weight = _Weight(per_entry=True)
+    l1_weight = Weight(per_entry=True)
 
     def __init__(
         self,
@@ -174,16 +131,16 @@ class SparseGroupLasso(GroupLasso):
         self.l1_weight = l1_weight
 
     def __call__(self, u: Tensor) -> Tensor:
-        return super().__call__(u) + (_like(self.l1_weight, u) * u.abs()).sum()
+        return super().__call__(u) + (like(self.l1_weight, u) * u.abs()).sum()
 
     def prox(self, u: Tensor, step: float) -> Tensor:
-        return super().prox(_soft_threshold(u, step * _like(self.l1_weight, u)), step)
+        return super().prox(_soft_threshold(u, step * like(self.l1_weight, u)), step)
 
 
-class L2Norm(_Penalty):
+class L2Norm(Penalty):
     """weight * |u|, not squared, over all entries."""
 
-    weight = _Weight()
+    weight = Weight()
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = weight
@@ -195,10 +152,10 @@ class L2Norm(_Penalty):
         return u * _shrink_factor(vector_norm(u), step * self.weight)
 
 
-class LInfNorm(_Penalty):
+class LInfNorm(Penalty):
     """weight * max |u|, over all entries."""
 
-    weight = _Weight()
+    weight = Weight()
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = weight
@@ -214,10 +171,10 @@ class LInfNorm(_Penalty):
         return u.clamp(-level, level)
 
 
-class NuclearNorm(_Penalty):
+class NuclearNorm(Penalty):
     """weight * the sum of singular values. Leading dimensions are a batch of matrices."""
 
-    weight = _Weight()
+    weight = Weight()
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = weight
@@ -230,11 +187,11 @@ class NuclearNorm(_Penalty):
         return left * (values - step * self.weight).clamp_min(0).unsqueeze(-2) @ right
 
 
-class Huber(_Penalty):
+class Huber(Penalty):
     """weight * sum of u^2 / 2 where |u| <= delta, and of delta * (|u| - delta / 2) elsewhere."""
 
-    weight = _Weight()
-    delta = _Weight()
+    weight = Weight()
+    delta = Weight()
 
     def __init__(self, weight: float = 1.0, delta: float = 1.0) -> None:
         self.weight = weight
@@ -249,12 +206,12 @@ class Huber(_Penalty):
         return u - strength * (u / (1 + strength)).clamp(-self.delta, self.delta)
 
 
-class Box(_Penalty):
+class Box(Penalty):
     """The constraint lower <= u <= upper: 0 inside, infinite outside. Bounds may be tensors."""
 
     def __init__(self, lower: float | Tensor = -math.inf, upper: float | Tensor = math.inf) -> None:
-        self.lower = _number_or_tensor(lower)
-        self.upper = _number_or_tensor(upper)
+        self.lower = number_or_tensor(lower)
+        self.upper = number_or_tensor(upper)
         if not torch.as_tensor(self.lower <= self.upper).all():
             raise ValueError(f"Box needs lower <= upper, got {lower} and {upper}")
 
@@ -262,7 +219,7 @@ class Box(_Penalty):
         return torch.where((self.prox(u, 1.0) == u).all(), 0.0, math.inf).to(u)
 
     def prox(self, u: Tensor, step: float) -> Tensor:
-        return u.clamp_min(_like(self.lower, u)).clamp_max(_like(self.upper, u))
+        return u.clamp_min(like(self.lower, u)).clamp_max(like(self.upper, u))
 
 
 class NonNegative(Box):
@@ -272,31 +229,18 @@ class NonNegative(Box):
         super().__init__(lower=0.0)
 
 
-class Shifted(_Penalty):
+class Shifted(Penalty):
     """penalty(u - shift), for any penalty. The shift is a number or broadcasts over u."""
 
     def __init__(self, penalty: Any, shift: float | Tensor) -> None:
-        self.shift = _number_or_tensor(shift)
+        self.shift = number_or_tensor(shift)
         self.penalty = penalty
         if not torch.as_tensor(self.shift).isfinite().all():
             raise ValueError("Shifted's shift must be finite")
 
     def __call__(self, u: Tensor) -> Tensor:
-        return self.penalty(u - _like(self.shift, u))
+        return self.penalty(u - like(self.shift, u))
 
     def prox(self, u: Tensor, step: float) -> Tensor:
-        shift = _like(self.shift, u)
+        shift = like(self.shift, u)
         return self.penalty.prox(u - shift, step) + shift
-
-
-def at_kink(penalty: Any, y: Tensor) -> Tensor:
-    """The entries whose exact value is the structure that the penalty has found."""
-    if isinstance(penalty, Shifted):
-        return at_kink(penalty.penalty, y - _like(penalty.shift, y))
-    return y == 0
-
-
-def is_constraint(penalty: Any) -> bool:
-    if isinstance(penalty, Shifted):
-        return is_constraint(penalty.penalty)
-    return isinstance(penalty, Box)

@@ -3,15 +3,36 @@
 import math
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
 
+import geoopt
 from torch import Tensor
 
-from ._tensors import Group
+from .._geometry import manifold_of
+from .._geometry.generic import unscaled
+from .._tensors import Group
 
 PAPER_CONSTANTS = ("c_rho", "c_eta", "c_alpha", "c_beta", "beta_1")
 _NUMBERS = ("lr", "dampening", "weight_decay", "penalty_weight")
-_OPTIONS = (*_NUMBERS, "momentum", "nesterov", "stabilize", "penalty", "operator", "skip_nonfinite")
+_OPTIONS: tuple[str, ...] = (
+    *_NUMBERS,
+    "momentum",
+    "nesterov",
+    "stabilize",
+    "penalty",
+    "operator",
+    "skip_nonfinite",
+)
+_OPTIONS += ("maximize", "fused", "auto_lr")
 _SHARDED_TYPES = {"DTensor", "ShardedTensor", "FlatParameter"}
+
+
+class ParamGroup(dict[str, Any]):
+    """A group. To a logger that asks for `get("momentum", 0)`, momentum left out is missing."""
+
+    def get(self, key: str, default: Any = None) -> Any:
+        value = super().get(key, default)
+        return default if key == "momentum" and value is None else value
 
 
 def check_keys(group: Group) -> None:
@@ -42,6 +63,10 @@ def check_values(group: Group) -> None:
         raise ValueError("with a penalty, momentum and dampening must be below 1")
     if stabilize is not None and not (isinstance(stabilize, Integral) and int(stabilize) > 0):
         raise ValueError(f"stabilize must be None or a positive integer, got {stabilize!r}")
+    if not (group["fused"] is None or isinstance(group["fused"], bool)):
+        raise TypeError(f"fused must be None, True or False, got {group['fused']!r}")
+    if group["maximize"] not in (True, False):
+        raise TypeError(f"maximize must be True or False, got {group['maximize']!r}")
     if group["operator"] is not None and group["penalty"] is None:
         raise ValueError("an operator needs a penalty to act on its result")
     if group["paper"]:
@@ -69,6 +94,13 @@ def check_parameter(param: Tensor) -> None:
         )
     if not (param.is_floating_point() or param.is_complex()):
         raise TypeError(f"parameters must be floating point, got {param.dtype}")
+    manifold = manifold_of(param)
+    base = unscaled(getattr(manifold, "base", manifold))
+    if param.is_complex() and isinstance(base, geoopt.Stiefel | geoopt.Sphere):
+        raise TypeError(
+            f"geoopt's {manifold} is real, and a complex parameter cannot lie on it; "
+            "stack its real and imaginary parts in a real one"
+        )
 
 
 def describe(groups: list[Group], param: Tensor) -> str:

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ._tensors import identity_like
+from .._geometry.sphere import nearest_unit
+from .._geometry.stiefel import nearest_orthonormal
+from .._tensors import factorable, identity_like
 
 Projection = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -27,7 +29,9 @@ def pinned_sphere(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
     length = vector_norm(free, dim=-1, keepdim=True)
     point = torch.where(pinned, target, free / length * room.sqrt())
     possible = (length > 0) & (room >= 0)
-    return torch.where(possible, point, x / vector_norm(x, dim=-1, keepdim=True))
+    if x.shape[-1] == 1:  # two points, with no way from one to the other
+        possible &= point * x > 0
+    return torch.where(possible, point, nearest_unit(x))
 
 
 def pinned_generic(manifold: geoopt.Manifold, x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
@@ -51,16 +55,27 @@ def pinned_generic(manifold: geoopt.Manifold, x: Tensor, target: Tensor, pinned:
 def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
     if x.ndim > 2:
         return torch.stack([pinned_stiefel(*matrices) for matrices in zip(x, target, pinned)])
-    device = "cpu" if x.device.type == "mps" else x.device  # MPS has no float64
-    iterate, point = x.to(device).double(), target.to(device).double()
-    free = ~pinned.to(device)
-    goal, accepted = (1e-13, 5e-13) if x.dtype == torch.float64 else (1e-7, 3e-6)
+    iterate, wanted, free = factorable(x).double(), factorable(target).double(), ~factorable(pinned)
+    # Square matrices come in two components, and a run never leaves its own.
+    square = len(x) == x.shape[1]
+    for share in (0.0, 0.5, 1.0):
+        start = torch.where(free, wanted.lerp(iterate, share), wanted) if share else wanted
+        point = _release_until_solved(iterate, start, free, x.dtype)
+        if not square or torch.slogdet(point).sign * torch.slogdet(iterate).sign >= 0:
+            return point.to(x.dtype).to(x.device)
+    return nearest_orthonormal(x)
+
+
+def _release_until_solved(
+    iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype
+) -> Tensor:
+    goal, accepted = (1e-13, 5e-13) if dtype == torch.float64 else (1e-6, 3e-6)
     release = (~free.any(0)).expand_as(free)  # empty columns
     for attempt in itertools.count():
         point, free = torch.where(release, iterate, point), free | release
-        point, residual = _orthonormalize(point, free, goal)
+        point, residual = _orthonormalize(point, free.to(dtype), goal)
         if vector_norm(residual) <= accepted:
-            return point.to(x)
+            return point
         if free.all():
             break
         # Give up the pinned entries that would do most for the residual, more each time.
@@ -69,12 +84,17 @@ def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
         benefit = (iterate @ residual).abs().masked_fill(free, -1).flatten()
         release = torch.zeros_like(benefit, dtype=torch.bool)
         release = release.index_fill(0, benefit.topk(count).indices, True).view(free.shape)
-    return geoopt.EuclideanStiefel().projx(iterate).to(x)
+    return nearest_orthonormal(iterate)
 
 
-def _orthonormalize(x: Tensor, free: Tensor, goal: float) -> tuple[Tensor, Tensor]:
-    """Levenberg-Marquardt on X'X = I over the free entries. Also returns X'X - I."""
-    mask = free.to(x.dtype)
+def _orthonormalize(x: Tensor, mask: Tensor, goal: float) -> tuple[Tensor, Tensor]:
+    """Levenberg-Marquardt on X'X = I over the free entries. Also returns X'X - I.
+
+    Only x and its residual need double precision. The moves are found in the mask's dtype.
+    """
+    free = x * mask
+    room = (1 - (x - free).square().sum(0)).clamp_min(0) / free.square().sum(0)
+    x = x + free * (room.sqrt().nan_to_num(1.0, 1.0) - 1)  # lengths first: that part is exact
     residual = _residual(x)
     errors = [float(vector_norm(residual))]
     caution = 1.0
@@ -82,8 +102,9 @@ def _orthonormalize(x: Tensor, free: Tensor, goal: float) -> tuple[Tensor, Tenso
         stalled = len(errors) > _PATIENCE and errors[-1] > 0.5 * errors[-_PATIENCE]
         if errors[-1] <= goal or stalled:
             break
-        damping = caution * float(residual.abs().max()) ** 2
-        trial = x - mask * (x @ solve_multiplier(x, mask, residual, damping))
+        damping, rough = caution * float(residual.abs().max()) ** 2, x.to(mask.dtype)
+        multiplier = solve_multiplier(rough, mask, residual.to(mask.dtype), damping)
+        trial = x - (rough @ multiplier).mul_(mask)
         trial_residual = _residual(trial)
         error = float(vector_norm(trial_residual))
         if error < errors[-1]:

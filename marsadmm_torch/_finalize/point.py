@@ -1,0 +1,107 @@
+"""Joins x, which is on the manifold, and y, which has the exact structure."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .._geometry import manifold_of
+from .._geometry.folded import WeightManifold
+from .._geometry.generic import unscaled
+from .._penalties.traits import at_kink, is_box
+from .._step.view import View
+from .auxiliary import auxiliary, usable_average
+from .exchange import with_as_many_zeros, with_counts
+from .pinned import Projection, pinned_generic, pinned_sphere, pinned_stiefel
+
+_BOUND_ROUNDS = 20
+
+
+class Final(NamedTuple):
+    point: Tensor
+    lost: int  # entries of the structure that it fails to keep
+    cause: str = ""
+
+
+def has_work(view: View) -> bool:
+    """Whether finalize could change the parameter. It reads no tensor."""
+    if view.state.get("points", 0) > 1 or ("average" in view.state and "points" not in view.state):
+        return True
+    return any(
+        term.is_direct
+        and (term.dual_key in view.state or (term.is_count and view.param.requires_grad))
+        for term in view.terms
+    )
+
+
+def structured_point(view: View) -> Final:
+    x, manifold = view.point(), manifold_of(view.param)
+    if not x.numel():
+        return Final(x, 0)
+    average = usable_average(view, x)
+    counts = [term.penalty for term in view.terms if term.is_direct and term.is_count]
+    terms = [t for t in view.terms if t.is_direct and not t.is_count and t.dual_key in view.state]
+    if not (terms or counts) and average is x:
+        return Final(x, 0)
+    ys = [auxiliary(view, term, average) for term in terms]
+    target, pinned = ys[0] if ys else average, torch.zeros_like(x, dtype=torch.bool)
+    for term, y in zip(terms, ys):
+        kinks = at_kink(term.penalty, y)
+        target, pinned = torch.where(kinks, y, target), pinned | kinks
+    # A y without zeros may have another structure, such as a low rank, that the average lacks.
+    if pinned.any() and (average is not x or terms[0].auxiliary_key not in view.state):
+        target = torch.where(pinned, target, average)
+
+    boxes = [term.penalty for term in terms if is_box(term.penalty)]
+    project = _within(boxes, _projection(manifold))
+    if counts:
+        point, lost = with_counts(project, counts, x, target, pinned, view.geometry)
+        return Final(point, lost, "no point with that count was found near the iterate")
+    point = project(x, target, pinned)
+    lost = pinned & (point != target)
+    if lost.any() and _has_empty_vector(view, target):
+        return Final(point, int(lost.sum()), "the penalty empties a vector that must have length 1")
+    if lost.any() and not boxes and not target[pinned].any():
+        point, missing = with_as_many_zeros(project, x, point, int(pinned.sum()))
+        return Final(point, missing, "too few non-zeros are left for its constraints")
+    for box in boxes:
+        lost |= box.prox(point, 1.0) != point
+    return Final(point, int(lost.sum()), "no point near the iterate has them all")
+
+
+def _has_empty_vector(view: View, target: Tensor) -> bool:
+    along, _ = view.geometry.axes(target.ndim)
+    return bool(along) and not (target != 0).any(along).all()
+
+
+def _within(boxes: list, project: Projection) -> Projection:
+    """An entry that the projection pushes over a bound is pinned to it for the next round."""
+
+    def bounded(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
+        for _ in range(_BOUND_ROUNDS):
+            point = allowed = project(x, target, pinned)
+            for box in boxes:
+                allowed = box.prox(allowed, 1.0)
+            crossed = (allowed != point) & ~pinned
+            if not crossed.any():
+                break
+            target, pinned = torch.where(crossed, allowed, target), pinned | crossed
+        return point
+
+    return bounded if boxes else project
+
+
+def _projection(manifold: geoopt.Manifold) -> Projection:
+    if isinstance(manifold, WeightManifold):
+        inner: Callable[..., Tensor] = _projection(manifold.base)
+        return lambda *tensors: manifold.unfold(inner(*map(manifold.fold, tensors)), tensors[0])
+    base = unscaled(manifold)
+    if type(base) is geoopt.Euclidean:
+        return lambda x, target, pinned: target
+    if type(base) in (geoopt.Sphere, geoopt.SphereExact) and base.projector is None:
+        return pinned_sphere
+    if isinstance(base, geoopt.Stiefel) and type(base).projx is geoopt.Stiefel.projx:
+        return pinned_stiefel
+    return lambda x, target, pinned: pinned_generic(manifold, x, target, pinned)

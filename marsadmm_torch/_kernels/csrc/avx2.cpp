@@ -1,0 +1,17 @@
+#include "job.h"
+
+#ifdef MARSADMM_X86
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
+#else
+#pragma GCC target("avx2,fma")
+#endif
+
+#define MARSADMM_RUN run_avx2
+#define MARSADMM_VECTOR_BYTES 32
+#include "schedule.h"
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+#endif

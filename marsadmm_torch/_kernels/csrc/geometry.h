@@ -1,0 +1,265 @@
+// The manifolds' operations on one n x p matrix. _geometry/ has the formulas.
+#pragma once
+
+#include "square.h"
+
+namespace marsadmm {
+namespace {
+
+constexpr double kLongestMove = 0.8;    // as in _geometry/stiefel.py
+constexpr double kLargestDrift = 1e-4;  // as in _geometry/canonical.py
+
+template <class T>
+struct Matrix {
+  int geometry;
+  Index n, p;
+  bool column_major;
+  int threads;
+
+  Index size() const { return n * p; }
+
+  // Calls body(i, count) for all vectors of entries.
+  template <class Body>
+  INLINE void entrywise(Body body) const {
+    split(threads, size(),
+          [&](Index, Index begin, Index end) { each_vector<T>(begin, end, body); });
+  }
+
+  // out = A'B. With A = B, only the upper triangle is sure to be set.
+  void inner(const T* a, const T* b, T* out, Scratch scratch) const {
+    T* const others = scratch.take<T>((threads - 1) * p * p);
+    split(threads, n, [&](Index part, Index begin, Index end) {
+      T* const sum = part ? others + (part - 1) * p * p : out;
+      std::fill(sum, sum + p * p, T(0));
+      if (column_major) return dots(a + begin, b + begin, n, p, end - begin, sum, a == b);
+      const Shape shape = a == b ? kUpperResult : kFull;
+      multiply<T>({a + begin * p, 1, p, b + begin * p, p, sum, p, 1, true, shape}, 0, p, p,
+                  end - begin);
+    });
+    for (int part = 1; part < threads; ++part)
+      add_row(out, others + (part - 1) * p * p, T(1), p * p);
+  }
+
+  // out = scale A S, added to out if `add`. `by_columns` says that `s` holds S's transpose, which
+  // only a column-major matrix takes.
+  void combine(const T* a, const T* s, T* out, T scale, bool add, bool upper = false,
+               bool by_columns = false) const {
+    split(threads, n, [&](Index, Index begin, Index end) {
+      if (!column_major) {
+        return multiply<T>({a, p, 1, s, p, out, p, scale, add, upper ? kUpperB : kFull}, begin, end,
+                           p, p);
+      }
+      multiply<T>({s, by_columns ? p : 1, by_columns ? 1 : p, a + begin, n, out + begin, n, scale,
+                   add, upper ? kLowerA : kFull},
+                  0, p, end - begin, p);
+    });
+  }
+
+  static INLINE T dot(const T* a, const T* b, Index size) {
+    Vec<T> sum{};
+    each_vector<T>(
+        0, size, [&](Index i, auto count) { sum = sum + load(a + i, count) * load(b + i, count); });
+    return total<T>(sum);
+  }
+
+  // The inner product of each column of A with that of B, in stretches that keep rounding small.
+  void column_dots(const T* a, const T* b, T* out) const {
+    constexpr Index kStretch = 1024;
+    if (column_major) {
+      for (Index j = 0; j < p; ++j) {
+        double sum = 0;
+        for (Index i = j * n; i < (j + 1) * n; i += kStretch) {
+          sum += dot(a + i, b + i, std::min(kStretch, (j + 1) * n - i));
+        }
+        out[j] = static_cast<T>(sum);
+      }
+      return;
+    }
+    std::fill(out, out + p, T(0));
+    for (Index top = 0; top < n; top += 16) {
+      each_vector<T>(0, p, [&](Index j, auto count) {
+        Vec<T> sum{};
+        for (Index i = top; i < std::min(top + 16, n); ++i) {
+          sum = sum + load(a + i * p + j, count) * load(b + i * p + j, count);
+        }
+        store(out + j, load(out + j, count) + sum, count);
+      });
+    }
+  }
+
+  // Calls body(i, count, factors) for all vectors, with the factor of each entry's column.
+  template <class Body>
+  INLINE void with_columns(const T* factors, Body body) const {
+    for (Index line = 0; line < (column_major ? p : n); ++line) {
+      if (column_major) {
+        const Vec<T> factor = splat(factors[line]);
+        each_vector<T>(line * n, (line + 1) * n,
+                       [&](Index i, auto count) { body(i, count, factor); });
+      } else {
+        each_vector<T>(0, p, [&](Index j, auto count) {
+          body(line * p + j, count, load(factors + j, count));
+        });
+      }
+    }
+  }
+
+  // u = the Riemannian gradient at x for u.
+  void project(const T* x, T* u, Scratch scratch) const {
+    if (geometry == kPlain) return;
+    if (geometry == kSphere) {
+      T* const along = scratch.take<T>(p);
+      column_dots(x, u, along);
+      return with_columns(along, [&](Index i, auto count, Vec<T> factor) {
+        store(u + i, load(u + i, count) - factor * load(x + i, count), count);
+      });
+    }
+    T* const s = scratch.take<T>(p * p);
+    inner(u, x, s, scratch);
+    if (geometry == kStiefel) symmetrize(s, p);
+    combine(x, s, u, -1, true, false, geometry == kStiefel);
+  }
+
+  // x = R_x(scale u), and v, if given, is carried along. u is overwritten.
+  void retract(T* x, T* u, T scale, T* v, Scratch scratch) const {
+    if (geometry == kCanonical) {
+      entrywise([&](Index i, auto count) { store(u + i, scale * load(u + i, count), count); });
+      return rotate(x, u, x, v, scratch), settle(x, u, scratch);
+    }
+    T* const z = geometry == kStiefel ? u : x;
+    entrywise([&](Index i, auto count) {
+      store(z + i, load(x + i, count) + scale * load(u + i, count), count);
+    });
+    if (geometry == kStiefel) orthonormalize(z, x, scratch);
+    if (geometry == kSphere) normalize(x, scratch);
+    if (v) project(x, v, scratch);
+  }
+
+  // As retract, for a u of the given length that need not be tangent.
+  void retract_any(T* x, T* u, T scale, double length, Scratch scratch) const {
+    if (geometry == kSphere) project(x, u, scratch);
+    const double move = std::abs(scale) * length;
+    if (geometry == kStiefel && move > kLongestMove) scale *= static_cast<T>(kLongestMove / move);
+    retract(x, u, scale, nullptr, scratch);
+  }
+
+  // Carries v from `start` to `end` by the rotation of U = 2 end (I + start' end)^-1.
+  void transport(const T* start, const T* end, T* v, Scratch scratch) const {
+    T *const u = scratch.take<T>(size()), *const s = scratch.take<T>(p * p);
+    T* const system = scratch.take<T>(2 * p * p);
+    inner(start, end, s, scratch);
+    for (Index i = 0; i < p; ++i) {
+      for (Index j = 0; j < p; ++j) {
+        system[2 * i * p + j] = s[i * p + j] + T(i == j);
+        system[2 * i * p + p + j] = T(i == j);
+      }
+    }
+    solve(system, p, 2 * p);
+    for (Index i = 0; i < p; ++i) std::copy_n(system + 2 * i * p + p, p, s + i * p);
+    combine(end, s, u, 2, false);
+    rotate(start, u, nullptr, v, scratch);
+  }
+
+  // How far x is from the manifold, as Geometry.violation finds it.
+  double violation(const T* x, Scratch scratch) const {
+    if (geometry == kPlain) return 0;
+    T* const values = scratch.take<T>(p);
+    double found = 0;
+    if (geometry == kSphere) {
+      column_dots(x, x, values);
+      for (Index j = 0; j < p; ++j) found = std::max(found, std::abs(values[j] - 1.0));
+      return found;
+    }
+    for (Index j = 0; j < p; ++j) {
+      values[j] = static_cast<T>(1 + (j * 37 % 64) / 64.0);
+      found -= static_cast<double>(values[j]) * values[j];
+    }
+    constexpr Index kStretch = 256;
+    T image[kStretch];
+    for (Index top = 0; top < n; top += kStretch) {
+      const Index rows = std::min(kStretch, n - top);
+      if (column_major) {
+        multiply<T>({values, 0, 1, x + top, n, image, 0, 1, false, kFull}, 0, 1, rows, p);
+      } else {
+        for (Index i = 0; i < rows; ++i) image[i] = dot(x + (top + i) * p, values, p);
+      }
+      found += dot(image, image, rows);
+    }
+    return std::abs(found) / static_cast<double>(std::max<Index>(p, 16)) * 4;
+  }
+
+ private:
+  void normalize(T* x, Scratch scratch) const {
+    T* const factors = scratch.take<T>(p);
+    column_dots(x, x, factors);
+    each_vector<T>(0, p, [&](Index j, auto count) {
+      store(factors + j, T(1) / root(load(factors + j, count)), count);
+    });
+    with_columns(factors, [&](Index i, auto count, Vec<T> factor) {
+      store(x + i, factor * load(x + i, count), count);
+    });
+  }
+
+  // q = the Q of z = QR, through the Cholesky factor of z'z.
+  void orthonormalize(const T* z, T* q, Scratch scratch) const {
+    T* const gram = scratch.take<T>(p * p);
+    inner(z, z, gram, scratch);
+    T* const inverse = scratch.take<T>(p * p);
+    inverse_cholesky(gram, inverse, p, scratch);
+    if (!column_major) transpose(inverse, p, gram, p, p, p);
+    combine(z, column_major ? inverse : gram, q, 1, false, true, column_major);
+  }
+
+  // Applies the Cayley rotation of U X' - X U' to `moved`, which is null or x, and to v if given.
+  void rotate(const T* x, const T* u, T* moved, T* v, Scratch scratch) const {
+    const Index targets = (moved != nullptr) + (v != nullptr), width = (2 + targets) * p;
+    T *const system = scratch.take<T>(2 * p * width), *const s = scratch.take<T>(p * p);
+    // Woodbury: the change of V is [X U] (I - D'[X U] / 2)^-1 D'V, where D = [-U X].
+    const T* const right[] = {x, u, moved ? x : v, v};
+    for (Index row = 0; row < 2; ++row) {
+      for (Index column = 0; column < 2 + targets; ++column) {
+        const T* const left = row ? x : u;
+        T* const block = system + row * p * width + column * p;
+        const bool known = column == 2 && moved;
+        if (!known) inner(left, right[column], s, scratch);
+        const T factor = T(row ? 1 : -1) * T(column < 2 ? -0.5 : 1);
+        for (Index i = 0; i < p; ++i) {
+          for (Index j = 0; j < p; ++j) {
+            const bool mirrored = left == right[column] && j < i;
+            block[i * width + j] = known ? -2 * block[i * width + j - 2 * p]
+                                         : factor * s[mirrored ? j * p + i : i * p + j];
+          }
+        }
+      }
+    }
+    for (Index i = 0; i < 2 * p; ++i) system[i * width + i] += 1;
+    solve(system, 2 * p, width);
+    auto add_change = [&](Index column, T* to) {
+      for (Index row = 0; row < 2; ++row) {
+        for (Index i = 0; i < p; ++i)
+          std::copy_n(system + (row * p + i) * width + column * p, p, s + i * p);
+        combine(row ? u : x, s, to, 1, true);
+      }
+    };
+    if (v) add_change(1 + targets, v);
+    if (!moved) return;
+    T* const result = scratch.take<T>(size());
+    std::copy_n(x, size(), result);
+    add_change(2, result);
+    std::copy_n(result, size(), moved);
+  }
+
+  // One Newton step towards X'X = I. In double precision the drift is negligible.
+  void settle(T* x, T* spare, Scratch scratch) const {
+    if (sizeof(T) == 8) return;
+    T* const drift = scratch.take<T>(p * p);
+    std::copy_n(x, size(), spare);
+    inner(x, spare, drift, scratch);
+    for (Index i = 0; i < p; ++i) drift[i * p + i] -= 1;
+    for (Index i = 0; i < p * p; ++i)
+      drift[i] = std::clamp(drift[i], T(-kLargestDrift), T(kLargestDrift));
+    combine(spare, drift, x, T(-0.5), true);
+  }
+};
+
+}  // namespace
+}  // namespace marsadmm

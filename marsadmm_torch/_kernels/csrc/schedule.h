@@ -1,0 +1,134 @@
+// Cuts the parameters into pieces, and shares these among the threads.
+#pragma once
+
+#include "algorithm.h"
+
+namespace marsadmm {
+namespace {
+
+constexpr Index kPieceEntries = 4096;   // rows that are independent go in pieces that fit the cache
+constexpr Index kWorthThreads = 24000;  // entries, below which waking a thread costs more
+
+struct Task {
+  Job* job;
+  Index offset, n, p;
+  Measures measures;
+  Report report;
+
+  Index size() const { return n * p; }
+};
+
+std::vector<Task> cut(std::vector<Job>& jobs) {
+  std::vector<Task> tasks;
+  for (Job& job : jobs) {
+    const Layout& l = job.layout;
+    if (l.batch * l.n * l.p == 0) continue;
+    const bool loose = l.geometry == kPlain || (l.geometry == kSphere && l.column_major);
+    const Index columns = l.batch * l.p,
+                each = loose ? std::max<Index>(kPieceEntries / l.n, 1) : l.p;
+    for (Index j = 0; j < columns; j += each) {
+      tasks.push_back({&job, j * l.n, l.n, std::min(each, columns - j), {}, {}});
+    }
+  }
+  return tasks;
+}
+
+// An upper bound on what a piece takes from its Scratch. Pages that it never touches cost nothing.
+Index scratch_bytes(const Task& task, Phase phase, int threads) {
+  const int geometry = task.job->layout.geometry;
+  Index entries = geometry == kPlain ? 0 : task.p;
+  if (phase == kStep) {
+    entries += 3 * task.size();
+    if (geometry >= kStiefel) entries += (kBlock + (14 + threads) * task.p) * task.p;
+  }
+  return round_up(entries * (task.job->is_double ? 8 : 4), 64) + 64 * (16 + threads);
+}
+
+// Kept between steps, since fresh pages cost as much as the arithmetic, unless it is large.
+class Workspace {
+ public:
+  explicit Workspace(Index bytes) {
+    thread_local std::unique_ptr<char[]> kept;
+    thread_local Index kept_bytes = 0;
+    const bool large = bytes > (Index(64) << 20);
+    if (large) own_.reset(new char[bytes + 64]);
+    if (!large && bytes > kept_bytes) kept.reset(new char[bytes + 64]), kept_bytes = bytes;
+    start_ = large ? own_.get() : kept.get();
+    start_ += 64 - reinterpret_cast<std::size_t>(start_) % 64;
+  }
+
+  Scratch at(Index offset) const { return {start_ + offset}; }
+
+ private:
+  std::unique_ptr<char[]> own_;
+  char* start_;
+};
+
+template <class T>
+void perform_as(Task& task, Phase phase, int threads, Scratch scratch) {
+  const Layout& l = task.job->layout;
+  Piece<T> piece(*task.job, task.offset, {l.geometry, task.n, task.p, l.column_major, threads},
+                 scratch);
+  if (phase == kMeasure) task.measures = piece.measure();
+  if (phase == kStep) task.report = piece.step();
+  if (phase == kAscend) piece.ascend();
+}
+
+void perform(Task& task, Phase phase, int threads, Scratch scratch) {
+  (task.job->is_double ? perform_as<double> : perform_as<float>)(task, phase, threads, scratch);
+}
+
+// Sums run in the tasks' order, so that no result depends on the threads' timing.
+void collect(const std::vector<Task>& tasks) {
+  for (const Task& task : tasks) {
+    Measures& m = task.job->measures;
+    m.gradient += task.measures.gradient;
+    m.point += task.measures.point;
+    m.violation = std::max(m.violation, task.measures.violation);
+    m.correction += task.measures.correction;
+    m.memory += task.measures.memory;
+    m.checksum += task.measures.checksum;
+    Report& r = task.job->report;
+    r.agreement += task.report.agreement;
+    r.drift += task.report.drift;
+    r.length += task.report.length;
+    r.lag += task.report.lag;
+    r.gap += task.report.gap;
+  }
+}
+
+void run(Phase phase, std::vector<Job>& jobs, int threads) {
+  [[maybe_unused]] FlushSubnormals flush;
+  std::vector<Task> tasks = cut(jobs);
+  Index entries = 0;
+  for (const Task& task : tasks) entries += task.size();
+  if (entries < kWorthThreads) threads = 1;
+
+  // A piece that is a large part of the whole gets all threads. The others get one each.
+  std::vector<Task*> large, small;
+  Index large_bytes = 0, small_bytes = 0, small_entries = 0;
+  for (Task& task : tasks) {
+    const bool is_large = task.size() >= kWorthThreads && task.size() * 4 * threads > entries;
+    (is_large ? large : small).push_back(&task);
+    Index& bytes = is_large ? large_bytes : small_bytes;
+    bytes = std::max(bytes, scratch_bytes(task, phase, threads));
+    small_entries += is_large ? 0 : task.size();
+  }
+  const Workspace workspace(std::max(large_bytes, threads * small_bytes));
+  for (Task* task : large) perform(*task, phase, threads, workspace.at(0));
+  share(threads, small.empty() ? 0 : threads, [&](Index part) {
+    Index before = 0;
+    for (Task* task : small) {
+      const Index owner = (before + task->size() / 2) * threads / small_entries;
+      if (owner == part) perform(*task, phase, 1, workspace.at(part * small_bytes));
+      before += task->size();
+    }
+  });
+  collect(tasks);
+}
+
+}  // namespace
+
+void MARSADMM_RUN(Phase phase, std::vector<Job>& jobs, int threads) { run(phase, jobs, threads); }
+
+}  // namespace marsadmm

@@ -1,0 +1,58 @@
+"""What the optimizer needs to know of a penalty besides its prox."""
+
+from typing import Any
+
+from torch import Tensor
+
+from . import convex
+from .base import Penalty, like
+from .convex import Box, Shifted
+from .counts import Sparsity
+
+
+def at_kink(penalty: Any, y: Tensor) -> Tensor:
+    """The entries whose exact value is the structure that the penalty has found."""
+    if isinstance(penalty, Shifted):
+        return at_kink(penalty.penalty, y - like(penalty.shift, y))
+    return y == 0
+
+
+def is_box(penalty: Any) -> bool:
+    return is_box(penalty.penalty) if isinstance(penalty, Shifted) else isinstance(penalty, Box)
+
+
+def is_ours(penalty: Any) -> bool:
+    """If so, its prox keeps its argument, gives finite results and takes a tensor as its step."""
+    if type(penalty) is Shifted:
+        return is_ours(penalty.penalty)
+    return isinstance(penalty, Penalty) and type(penalty).__module__.startswith(__package__)
+
+
+def acts_by_rows(penalty: Any, ndim: int) -> bool:
+    """Whether it treats each u[i] alike, and apart from the others."""
+    if not is_ours(penalty):
+        return False
+    constants = [value for value in vars(penalty).values() if isinstance(value, Tensor)]
+    if any(constant.ndim == ndim and len(constant) > 1 for constant in constants):
+        return False
+    if isinstance(penalty, Shifted):
+        return acts_by_rows(penalty.penalty, ndim)
+    if isinstance(penalty, convex.GroupLasso | Sparsity):
+        if penalty.dim is None or getattr(penalty, "_groups", None):
+            return False
+        dims = [penalty.dim] if isinstance(penalty.dim, int) else penalty.dim
+        return all(dim % ndim for dim in dims)
+    return isinstance(penalty, convex.L1 | convex.ElasticNet | convex.Huber | Box)
+
+
+def settings(penalty: Any) -> list[Any]:
+    """Values that change when the penalty's weights do."""
+    found: list[Any] = []
+    for value in getattr(penalty, "__dict__", {}).values():
+        if isinstance(value, Tensor):
+            found += [id(value), 0 if value.is_inference() else value._version]
+        elif isinstance(value, int | float):
+            found.append(value)
+        elif isinstance(value, Penalty):
+            found += settings(value)
+    return found

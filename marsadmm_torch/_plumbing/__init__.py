@@ -1,0 +1,1 @@
+"""What makes the optimizer a good PyTorch citizen. No formulas live here."""

@@ -1,0 +1,57 @@
+"""Keeps autocast and TF32 settings away from the optimizer's own maths."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+
+
+class _FullPrecision:
+    """torch's switches are the whole process's: the first thread in sets them, the last resets."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._saved: tuple[str, list[str]] | None = None
+        self._backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._inside += 1
+            if (overall := _overall_precision()) != "highest":
+                self._saved = overall or "highest", [b.fp32_precision for b in self._backends]
+                torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if self._inside or self._saved is None:
+                return
+            (overall, precisions), self._saved = self._saved, None
+            torch.set_float32_matmul_precision(overall)
+            for backend, precision in zip(self._backends, precisions):
+                backend.fp32_precision = "none"  # inherit again, if that is where it came from
+                if backend.fp32_precision != precision:
+                    backend.fp32_precision = precision
+
+
+_FULL_PRECISION = _FullPrecision()
+
+
+def _overall_precision() -> str | None:
+    try:
+        return torch.get_float32_matmul_precision()
+    except RuntimeError:  # torch refuses to say once a backend's own switch disagrees
+        return None
+
+
+@contextmanager
+def exact_maths() -> Iterator[None]:
+    """no_grad, with float32 products at full precision."""
+    with _FULL_PRECISION, torch.no_grad(), ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
