@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,9 +15,14 @@ from .options import Options
 
 EXPERIMENTS = {
     "defaults": "the untuned optimizer against tuned geoopt, on many problems",
+    "prune": "accuracy against the share of zeros, beside gradual magnitude pruning",
+    "layers": "ResNet-18 with orthonormal, half-zero weights",
+    "pca": "OrthogonalSparsePCA against scikit-learn and xeofs",
     "spca": "sparse PCA (the paper's section 5.1)",
     "classifier": "the sphere classifier (section 5.2)",
     "noise": "the paper's Table 2",
+    "readings": "how the paper's sums may be sampled",
+    "precision": "time to KKT residuals of 1e-6, beside ManPG-Ada",
     "rate": "the KKT residuals against k",
     "race": "wall time to a given objective on sparse PCA",
     "step": "time, memory and operator calls of one step",
@@ -28,6 +34,13 @@ def _positive(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a positive whole number, got {text!r}")
     return int(text)
+
+
+def _pattern(text: str) -> str:
+    try:
+        return re.compile(text).pattern
+    except re.error as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is no regular expression: {error}") from None
 
 
 def _device(text: str) -> torch.device:
@@ -45,8 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     add = parser.add_argument
     add("experiment", choices=EXPERIMENTS)
-    add("--dataset", help="a name, or a LIBSVM, .npy or .mat file (default: all that are found)")
+    add("--dataset", help="a name, or a CSV, LIBSVM, .npy or .mat file (default: all found)")
     add("--data", type=Path, default=os.environ.get("MARSADMM_DATA") or "data", help="data folder")
+    add("--match", type=_pattern, help="only the problems whose name has this regular expression")
     add("--download", action="store_true", help="fetch MNIST and LIBSVM sets that are missing")
     add("--device", type=_device, default="cpu")
     add("--seeds", type=_positive, help="how many starts (default: 10, or 1 with --quick)")

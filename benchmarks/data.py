@@ -63,8 +63,6 @@ def load(name: str, options: Options) -> Dataset:
         (features, labels), known = read(path), path.name
     if min(features.shape) < 2:
         raise DataError(f"{name} needs at least two rows and two features, not {features.shape}")
-    if known.lower().startswith("coil") and features.max() > 1:
-        features = features / 255
     return Dataset(
         known,
         torch.as_tensor(features, dtype=torch.float32, device=options.device),
@@ -130,7 +128,10 @@ def _coil(name: str, folder: Path) -> Table:
             f"{' or '.join(_COIL_FILES[name])} was not found in {folder / 'coil'}; Columbia "
             "University's CAVE laboratory publishes the images"
         )
-    return read(path)
+    features, labels = read(path)
+    # Copies of COIL hold bytes, or values that are scaled already.
+    is_bytes = 1 < features.max() <= 255 and features.min() >= 0 and not (features % 1).any()
+    return features / 255 if is_bytes else features, labels
 
 
 def _find(folder: Path, subfolder: str, names: Sequence[str]) -> Path | None:

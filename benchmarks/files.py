@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import csv
 import gzip
 import io
 import os
@@ -17,6 +18,8 @@ import scipy.io
 import scipy.sparse
 from PIL import Image
 from sklearn.datasets import load_svmlight_file
+
+from . import tables
 
 Table = tuple[np.ndarray, np.ndarray | None]
 
@@ -37,7 +40,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         yield
     except (
         *(OSError, EOFError, ValueError, TypeError, IndexError, OverflowError, RuntimeError),
-        *(zlib.error, scipy.io.matlab.MatReadError),
+        *(zlib.error, csv.Error, scipy.io.matlab.MatReadError),
     ) as error:
         raise DataError(f"{path} is truncated, damaged or not {kind}: {error}") from error
 
@@ -48,7 +51,7 @@ def read(path: Path) -> Table:
     if path.is_dir():
         return _read_images(path)
     suffixes = [suffix.lower() for suffix in path.suffixes]
-    reader = _read_npy if ".npy" in suffixes else _read_mat if ".mat" in suffixes else _read_libsvm
+    reader = _read_npy if ".npy" in suffixes else _read_mat if ".mat" in suffixes else _read_text
     features, labels = reader(path)
     if labels is not None and len(labels) != features.shape[0]:
         raise DataError(f"{path} has {features.shape[0]} rows but {len(labels)} labels")
@@ -62,12 +65,26 @@ def _contents(path: Path) -> bytes:
     return bz2.decompress(raw) if raw.startswith(b"BZh") else raw
 
 
-def _read_libsvm(path: Path) -> tuple[Any, np.ndarray]:
-    with reading(path, "a LIBSVM file (lines of `label index:value ...`)"):
+def _read_text(path: Path) -> tuple[Any, np.ndarray | None]:
+    with reading(path, "a text file"):
         raw = _contents(path)
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-        lines = [" ".join(line.split()) for line in text.rstrip("\x1a").splitlines()]
+        # Only titles and headers can hold what another code page spells differently.
+        text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip("\x1a")
+    if not (
+        {".csv", ".tsv"} & {s.lower() for s in path.suffixes} or tables.looks_like_a_table(text)
+    ):
+        return _read_libsvm(path, text)
+    with reading(path, "a CSV or TSV file"):
+        try:
+            return tables.parse(text)
+        except tables.TableError as error:
+            raise DataError(f"{path} {error}") from None
+
+
+def _read_libsvm(path: Path, text: str) -> tuple[Any, np.ndarray]:
+    with reading(path, "a LIBSVM file (lines of `label index:value ...`)"):
+        lines = [" ".join(line.split()) for line in text.splitlines()]
         features, labels = load_svmlight_file(io.BytesIO("\n".join(lines).encode()))
     if not features.nnz:
         raise DataError(f"{path} is empty: it has no `index:value` entries")

@@ -1,6 +1,8 @@
 """Measures what a call costs besides time."""
 
+import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -26,20 +28,21 @@ class _Operators(TorchDispatchMode):
 
 
 class _Copies(TorchFunctionMode):
-    """On a CPU, tolist() and numpy() never reach the dispatcher."""
+    """On a CPU, tolist(), numpy() and torch.tensor() never reach the dispatcher."""
 
-    reads = 0
+    reads = uploads = 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.reads += func in (Tensor.tolist, Tensor.numpy)
+        self.uploads += func in (torch.tensor, torch.as_tensor, Tensor.new_tensor)
         return func(*args, **(kwargs or {}))
 
 
-def count_calls(call: Callable[[], object]) -> tuple[int, int]:
-    """Operator calls other than views, and reads to the host."""
+def count_calls(call: Callable[[], object]) -> tuple[int, int, int]:
+    """Operator calls other than views, waits for the device, and uploads of numbers to it."""
     with _Operators() as operators, _Copies() as copies:
         call()
-    return operators.calls, operators.reads + copies.reads
+    return operators.calls, operators.reads + copies.reads, copies.uploads
 
 
 def peak_bytes(call: Callable[[], object], device: torch.device) -> int:
@@ -58,6 +61,26 @@ def peak_bytes(call: Callable[[], object], device: torch.device) -> int:
         held += event.nbytes()
         peak = max(peak, held)
     return peak
+
+
+def peak_resident_bytes(call: Callable[[], object]) -> float:
+    """The growth of the process's own peak, which includes the compiled kernel's scratch memory.
+
+    It is NaN except on Linux, and is exact only for allocations of many megabytes.
+    """
+
+    def status(field: str) -> int:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))
+
+    try:
+        Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
+        before = status("VmRSS")
+    except OSError:
+        call()
+        return math.nan
+    call()
+    return status("VmHWM") - before
 
 
 def state_bytes(optimizer: MARSADMM) -> int:

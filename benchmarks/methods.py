@@ -16,6 +16,7 @@ from marsadmm_torch import L1, MARSADMM
 
 from .problems import Batch, Params, Problem
 from .rivals import ProxSGD, ProxSPB, Schedule, Subgradient
+from .smoothing import Smoothing, StoManIAL
 
 Settings = dict[str, float]
 
@@ -159,6 +160,20 @@ PAPER_TUNED = Method(
 )
 UNTUNED = [untuned(closure=True), untuned(closure=False)]
 TUNED_RIVALS = [_tuned(name) for name in _RIVALS]
+SMOOTHED = [
+    Method(
+        "StoManIAL (tuned)",
+        lambda problem, params, _, **settings: StoManIAL(problem, params, **settings),
+        [{"step": 0.1, "eta_nu": 0.1}],
+        ("step", "eta_nu"),
+    ),
+    Method(
+        "R-Smoothing (tuned)",
+        lambda problem, params, _, **settings: Smoothing(problem, params, **settings),
+        [{"step": 0.316, "smoothing": 0.1}],
+        ("step", "smoothing"),
+    ),
+]
 GEOOPT = [
     Method(
         "RiemannianSGD (tuned)",

@@ -1,5 +1,6 @@
 """What the command line gives an experiment."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +18,10 @@ class Options:
     out: Path
     quick: bool
     tune_only: bool
+    match: str | None = None
+
+    def wants(self, name: str) -> bool:
+        return re.search(self.match or "", name) is not None
 
     def evaluations(self, full: int = 2000) -> int:
         """The budget of one run, in minibatch gradients."""

@@ -1,7 +1,7 @@
 """Problems of the form: mean loss + mu |x|_1, with x the first parameter, or the first few."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import repeat
 
 import geoopt
@@ -82,6 +82,24 @@ def sparse_pca(data: Dataset, p: int, mu: float, batch_size: int = 50) -> Proble
         covariance = z.T @ z / samples
         problem.fast_full_loss = lambda x: variance - (x[0] * (covariance @ x[0])).sum()
     return problem
+
+
+def as_sum(problem: Problem, reading: str = "unbiased") -> Problem:
+    """The loss summed over the samples, as the paper prints it. `reading` scales a batch's."""
+    factor = {"unbiased": problem.samples, "batch sum": problem.batch_size, "batch mean": 1}[
+        reading
+    ]
+
+    def loss(params: Params, batch: Batch) -> Tensor:
+        return problem.loss(params, batch) * factor
+
+    name = f"{problem.name}, sum" + ("" if reading == "unbiased" else f" ({reading})")
+    return replace(
+        problem,
+        name=name,
+        loss=loss,
+        fast_full_loss=lambda params: problem.samples * problem.full_loss(params),
+    )
 
 
 def gaussian_data(samples: int, n: int, device: torch.device) -> Dataset:

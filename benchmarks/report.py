@@ -1,23 +1,40 @@
 """Tables and plots."""
 
 import math
+import os
+import platform
 import re
+import shlex
 from pathlib import Path
 
 import pandas as pd
+import torch
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
 from .methods import PAPER, UNTUNED
+from .options import Options
 from .store import Row
 
 
-def show(rows: list[Row], path: Path) -> None:
-    """Print a Markdown table, and save it."""
+def show(rows: list[Row], options: Options, name: str, seeds: int | None = None) -> None:
+    """Print a Markdown table, and save it with a line on where it comes from."""
     table = tabulate(rows, headers="keys", tablefmt="github", disable_numparse=True)
     print(f"\n{table}\n")
-    path.write_text(table + "\n", encoding="utf-8")
+    flags = {"dataset": options.dataset, "match": options.match, "budget": options.budget}
+    given = "".join(f" --{flag} {shlex.quote(str(v))}" for flag, v in flags.items() if v)
+    command = f"python -m benchmarks {name.split('-')[0]}{given}{' --quick' * options.quick}"
+    source = f"`{command}`, seeds: {seeds or options.seeds}. {_hardware(options.device)}."
+    (options.out / f"{name}.md").write_text(f"{table}\n\n{source}\n", encoding="utf-8")
+
+
+def _hardware(device: torch.device) -> str:
+    listing = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    name = found[1] if found else platform.processor() or platform.machine()
+    gpu = f"{torch.cuda.get_device_name(device)}, " if device.type == "cuda" else ""
+    return f"{gpu}{name}, {os.cpu_count()} cores, torch {torch.__version__}, on {device}"
 
 
 def spread(values: pd.Series, digits: int = 5) -> str:

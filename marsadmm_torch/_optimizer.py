@@ -20,6 +20,7 @@ from ._penalties.room import check_room
 from ._penalties.terms import Term
 from ._plumbing import checkpoint, sharding
 from ._plumbing.closure import Closure, Evaluator, restored
+from ._plumbing.hooks import with_step_hooks
 from ._plumbing.options import ParamGroup, check_keys, check_parameter, check_values, describe
 from ._plumbing.precision import exact_maths
 from ._step.checks import Advice
@@ -163,19 +164,22 @@ class MARSADMM(torch.optim.Optimizer):
         super().zero_grad(set_to_none)
         self._evaluator.note_zero_grad()
 
+    @with_step_hooks
     def step(self, closure: Closure | None = None) -> Any:
         """One iteration. Returns the closure's loss at the point that the step starts from."""
         if self._holding:
             self.train()
-        plans = [self._plans[id(group["params"])] for group in self.param_groups]
-        for plan, group in zip(plans, self.param_groups):
+        plans, paper = [], False
+        for group in self.param_groups:
+            plans.append(plan := self._plans[id(group["params"])])
             plan.refresh(group)
+            paper |= group["paper"]
         update = Update(self.param_groups, self.state, plans, self._advice)
         if closure is not None:
             return self._step_with(closure, update)
         if not self.state and self._is_dry_run():
             update.lay_out()
-        elif any(plan.options.paper for plan in plans):
+        elif paper:
             raise RuntimeError(_PAPER_NEEDS_CLOSURE)
         elif update.run({}, [], remember=False):
             self._after_step()
@@ -201,7 +205,7 @@ class MARSADMM(torch.optim.Optimizer):
             if any(param.grad is not None for param in params):
                 raise RuntimeError(_PAPER_NEEDS_CLOSURE)
             return loss
-        # Whether a probe leads to trust is known only afterwards, so the point is kept in case.
+        # Whether a probe leads to trust is known only afterwards, so its point is kept in case.
         remember = evaluated and any(
             _wants_second_look(g, 1) or _wants_second_look(g, 2) for g in recursive
         )
@@ -225,6 +229,11 @@ class MARSADMM(torch.optim.Optimizer):
                 with exact_maths():
                     self._stabilize(group)
         torch.clear_autocast_cache()  # its copies of the weights are now out of date
+
+    def kernels(self) -> set[str]:
+        """Which of "compiled", "torch.compile" and "tensor" the parameters were last stepped by."""
+        members = [member for plan in self._plans.values() for member in plan.members]
+        return {member.kernel for member in members if member.kernel}
 
     def stabilize(self) -> None:
         """Project the parameters onto their manifolds, and momentum onto the tangent spaces."""

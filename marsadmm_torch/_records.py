@@ -7,6 +7,9 @@ from torch import Tensor
 # The estimators of the gradient.
 AVERAGE, HEAVY_BALL, RECURSIVE = range(3)
 
+# record(cls, values) builds any record below from a whole tuple, several times as fast as cls(...).
+record: Any = tuple.__new__
+
 
 class Measures(NamedTuple):
     """Of one parameter, before anything changes. Sizes are squared norms."""
@@ -29,7 +32,7 @@ class Coefficients(NamedTuple):
     rho: Any
     beta: Any
     penalty_weight: Any
-    sign: Any  # of the gradient
+    sign: Any  # of the gradient, times any clipping
     weight_decay: Any
     kept: Any = 0.0  # the weight of the old estimate
     added: Any = 0.0  # and of the new gradient
@@ -64,7 +67,7 @@ class Report(NamedTuple):
     drift: Any = 0.0  # the averaged force
     length: Any = 0.0  # the direction
     lag: Any = 0.0  # average - x, afterwards
-    gap: Any = 0.0  # A x - y, afterwards
+    gap: Any = 0.0  # A x - y afterwards, or for an average the pull that it causes
 
 
 class Facts(NamedTuple):

@@ -13,6 +13,11 @@ State = dict[str, Any]
 Coefficient = float | Tensor
 
 
+def add_scaled(a: Tensor, b: Tensor, scale: Coefficient) -> Tensor:
+    """a + scale * b, in one operator."""
+    return a.addcmul(b, scale) if isinstance(scale, Tensor) else a.add(b, alpha=scale)
+
+
 def identity_like(square: Tensor) -> Tensor:
     return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from .. import data, report
-from ..methods import GEOOPT, PAPER, PAPER_TUNED, TUNED_RIVALS, UNTUNED, as_in_paper
+from ..methods import GEOOPT, PAPER, PAPER_TUNED, SMOOTHED, TUNED_RIVALS, UNTUNED, as_in_paper
 from ..options import Options
 from ..problems import Problem, classifier, noisy_labels
 from ..runner import Sweep
@@ -12,7 +12,7 @@ PAPER_STEPS = {"R-Subgrad": 0.005, "R-ProxSGD": 0.01, "R-ProxSPB": 0.015}
 METHODS = [
     *(PAPER, PAPER_TUNED, *UNTUNED),
     *(as_in_paper(name, step) for name, step in PAPER_STEPS.items()),
-    *(*TUNED_RIVALS, *GEOOPT),
+    *(*TUNED_RIVALS, *SMOOTHED, *GEOOPT),
 ]
 SYNTHETIC_SIZES = [(20000, 250), (10000, 500), (7500, 750), (5000, 1000)]
 SMALL_MU = 0.005  # at the paper's 0.4 and 0.6, one weight survives
@@ -30,10 +30,10 @@ def _problems(options: Options) -> Iterator[Problem]:
 
 def main(options: Options) -> None:
     sweep, table = Sweep("classifier", options), []
-    for problem in _problems(options):
+    for problem in filter(lambda problem: options.wants(problem.name), _problems(options)):
         runs = sweep.compare(problem, METHODS, options.evaluations())
         if not options.tune_only:
             table += report.summary(runs)
             report.plot_progress(runs, options.out, "classifier")
     if table:
-        report.show(table, options.out / "classifier.md")
+        report.show(table, options, "classifier")

@@ -1,79 +1,79 @@
 """The untuned optimizer against the best of geoopt's, tuned, on problems of many kinds."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
-import geoopt
+import pandas as pd
 
-from .. import data, problems, report
-from ..data import Dataset
-from ..files import DataError
-from ..methods import GEOOPT, UNTUNED, untuned
+from .. import report, suite
+from ..methods import EUCLIDEAN, GEOOPT, UNTUNED, Method, untuned
 from ..options import Options
-from ..problems import Problem, classifier, network, quadratic, regression, sparse_pca
-from ..runner import Sweep
+from ..problems import Problem
+from ..runner import Sweep, run
+from ..store import Results, Row
 
-COLUMNS = {
-    "closure": UNTUNED[0],
-    "plain": UNTUNED[1],
-    "closure x0.3": untuned(True, 0.3),
-    "closure x3": untuned(True, 3),
-    "plain x0.3": untuned(False, 0.3),
-    "plain x3": untuned(False, 3),
-}
-SMALL_MU = {"a9a": 0.01, "w8a": 0.002, "phishing": 0.005}
+PLAIN = UNTUNED[1]
+VARIANTS = {"closure": UNTUNED[0], "x0.3": untuned(False, 0.3), "x3": untuned(False, 3)}
+_WARM_LOOKS = {1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 75, 100, 150, 200, 300}
 
 
-def _on_data(dataset: Dataset) -> Iterator[Problem]:
-    name = dataset.name
-    if name in SMALL_MU:
-        yield classifier(dataset, SMALL_MU[name])
-    elif name == "digits":
-        yield replace(sparse_pca(dataset, 6, 0.02, 8), name="digits p=6 mu=0.02 batch 8")
-        yield replace(sparse_pca(dataset, 8, 0.02, 1797), name="digits p=8 mu=0.02 full batch")
-        yield network(dataset, [32, 32, 32], 2e-3, 32)
-    elif dataset.features.shape[1] <= 10:
-        raise DataError(f"{name} has too few features for 10 sparse components")
-    else:
-        yield sparse_pca(dataset, 10, 0.1)
-    if name == "mnist":
-        yield sparse_pca(dataset, 15, 0.4)
-        yield network(dataset, [64], 1e-3, 128)
+def _warm_start(problem: Problem, seed: int, budget: int) -> list[Row]:
+    """The worst finalised objective of a new optimizer that starts where a run has ended."""
+    solution = [param.detach() for param in run(problem, PLAIN, {}, seed, budget, 1)[1]]
+    problem = replace(problem, draw=lambda: [param.clone() for param in solution])
+    params, batches = problem.start(seed), problem.batches(seed + 1000)
+    stepper, first, worst = PLAIN.build(problem, params, budget), problem.objective(params), 0.0
+    for step in range(1, min(max(_WARM_LOOKS), budget) + 1):
+        stepper.step(next(batches))
+        if step in _WARM_LOOKS:
+            with stepper.optimizer.finalized():  # type: ignore[attr-defined]
+                worst = max(worst, problem.objective(params) / first)
+    return [{"worst": worst}]
 
 
-def _synthetic(options: Options) -> Iterator[Problem]:
-    device, stiefel = options.device, geoopt.EuclideanStiefel()
-    yield regression(stiefel, 1, 1.0, 0.05, device)
-    yield regression(stiefel, 1000, 0.3, 0.005, device)
-    yield regression(geoopt.Euclidean(), 100, 0.3, 0.01, device)
-    yield quadratic("noiseless cond=1000", problems.stiff_matrix(100, 1000).to(device), 4, 0.5)
-    yield quadratic("noiseless modes", problems.ring_laplacian(200).to(device), 6, 0.01)
+def _row(entry: suite.Entry, sweep: Sweep) -> Row | None:
+    kind, problem, budget = entry
+    rivals = EUCLIDEAN if kind == "plain" else GEOOPT
+    variants: dict[str, Method] = VARIANTS if kind in ("smooth", "network") else {}
+    runs = sweep.compare(problem, [*rivals, PLAIN, *variants.values()], budget)
+    if sweep.options.tune_only:
+        return None
+    last = report.finals(runs).groupby("method")
+    means, ours = last.objective.mean(), last.get_group(PLAIN.name)
+    if kind == "plain":
+        names = [PLAIN.name, *(method.name for method in rivals)]
+        return {"problem": problem.name} | {
+            n: report.spread(last.get_group(n).objective, 4) for n in names
+        }
+    best = means[[method.name for method in rivals]].idxmin()
+    row = {
+        "kind": kind,
+        "problem": problem.name,
+        "gradients": budget,
+        "best geoopt": f"{report.spread(last.get_group(best).objective)} ({best.split()[0][10:]})",
+        "ours over it": report.spread(ours.objective / means[best]),
+        "zeros": f"{ours.zeros.mean():.0%}",
+    }
+    row |= {name: f"{means[method.name] / means[best]:.4f}" for name, method in variants.items()}
+    if kind == "smooth":
+        warm = Results(sweep.options.out / "defaults-warm.csv")
+        starts = (
+            warm.get(
+                sweep.key(problem, PLAIN.name, seed, budget),
+                partial(_warm_start, problem, seed, budget),
+            )
+            for seed in range(sweep.options.seeds)
+        )
+        row["warm start"] = f"{pd.concat(starts).worst.max():.4f}"
+    return row
 
 
 def main(options: Options) -> None:
-    sweep, table = Sweep("defaults", options, checkpoints=10, fine=True), []
-    for dataset in data.chosen(["mnist", "coil20", *SMALL_MU, "digits", "synthetic"], options):
-        for problem in _on_data(dataset) if dataset else _synthetic(options):
-            runs = sweep.compare(problem, [*GEOOPT, *COLUMNS.values()], options.evaluations())
-            if options.tune_only:
-                continue
-            report.plot_progress(runs, options.out, "defaults")
-            last = report.finals(runs).set_index("seed").groupby("method")
-            means, zeros = last.objective.mean(), last.zeros.mean()
-            rival = means[[method.name for method in GEOOPT]].idxmin()
-            row = {
-                "problem": problem.name,
-                "best geoopt": f"{report.spread(last.get_group(rival).objective)} "
-                f"({rival.removeprefix('Riemannian').split()[0]})",
-            }
-            for column, method in COLUMNS.items():
-                row[column] = f"{means[method.name] / means[rival]:.4f}"
-                if method in UNTUNED and options.seeds > 1:
-                    deviation = last.get_group(method.name).objective.std() / means[rival]
-                    row[column] += f" ± {deviation:.4f}"
-            row["zeros, ours / geoopt"] = f"{zeros[UNTUNED[0].name]:.0%} / {zeros[rival]:.0%}"
-            table.append(row)
-            if options.quick:
-                break
-    if table:
-        report.show(table, options.out / "defaults.md")
+    sweep = Sweep("defaults", options, checkpoints=1, fine=True)
+    entries = [entry for entry in suite.entries(options) if options.wants(entry.problem.name)]
+    order = ["network", "fine-tuning", "held out", "smooth", "plain"]
+    entries.sort(key=lambda entry: order.index(entry.kind))
+    rows = [row for entry in entries if (row := _row(entry, sweep))]
+    for name, constrained in (("defaults", True), ("defaults-plain", False)):
+        if table := [row for row in rows if ("kind" in row) == constrained]:
+            report.show(table, options, name)

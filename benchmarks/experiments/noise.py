@@ -38,4 +38,4 @@ def main(options: Options) -> None:
                 }
             )
     if table:
-        report.show(table, options.out / "noise.md")
+        report.show(table, options, "noise")

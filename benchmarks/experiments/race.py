@@ -53,4 +53,4 @@ def main(options: Options) -> None:
             }
         table.append(row)
     print(f"{problem.name}: the best objective seen is {best:.5g}, and the target {target:.5g}")
-    report.show(table, options.out / "race.md")
+    report.show(table, options, "race")

@@ -9,32 +9,30 @@ from tqdm import tqdm
 from marsadmm_torch import L1, MARSADMM
 
 from .. import report
-from ..meters import peak_bytes, state_bytes
+from ..meters import peak_bytes, peak_resident_bytes, state_bytes
 from ..options import Options
 from ..runner import now
 from ..store import Results, Row
 
-STEPS = 22
+STEPS = 40
 
 
 def _measure(manifold: geoopt.Manifold, n: int, device: torch.device) -> list[Row]:
     torch.manual_seed(0)
     x = geoopt.ManifoldParameter(manifold.random(n, 10, device=device), manifold=manifold)
-    pull = torch.randn_like(x)
-    optimizer = MARSADMM([x], penalty=L1(1.0))  # zeroes the entries where |pull| < 1
-
-    def closure() -> None:
-        x.grad = pull.clone()
+    x.grad = torch.randn_like(x)
+    optimizer = MARSADMM([x], penalty=L1(1.0))  # zeroes the entries where |gradient| < 1
 
     def steps(count: int) -> None:
         for _ in range(count):
-            optimizer.step(closure)
+            optimizer.step()
 
     def finalize() -> float:
         with optimizer.finalized():
             return float((x == 0).float().mean())
 
-    step_peak = peak_bytes(partial(steps, 3), device)
+    first = partial(steps, 3)
+    step_peak = peak_resident_bytes(first) if x.is_cpu else peak_bytes(first, device)
     began = now(device)
     steps(STEPS)
     stepped = now(device)
@@ -62,4 +60,4 @@ def main(options: Options) -> None:
         key = shown | {"device": str(options.device), "threads": torch.get_num_threads()}
         row = results.get(key, partial(_measure, manifold, n, options.device)).iloc[0]
         table.append(shown | {k: f"{v:.4g}" for k, v in row.items() if k not in key})
-    report.show(table, options.out / "scaling.md")
+    report.show(table, options, "scaling", seeds=1)

@@ -1,4 +1,4 @@
-"""The cost of one whole step(), beside RiemannianSGD with momentum and no penalty."""
+"""The cost of one whole step(), beside RiemannianSGD and POGO with momentum and no penalty."""
 
 import statistics
 from collections.abc import Callable
@@ -6,6 +6,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import geoopt
+import pandas as pd
+import pogo.base
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -18,125 +20,153 @@ from ..options import Options
 from ..runner import now
 from ..store import Results, Row
 
-ROUND = 11  # steps: one of them samples the step rule's statistics, as in a real run
+ROUND = 4  # steps: one for each of the gradients
+TOUCHED = 128  # rows of a sparse gradient
 
 
 class Case(NamedTuple):
     manifold: geoopt.Manifold
     shape: tuple[int, ...]
     copies: int = 1
+    sparse: bool = False
 
     def __str__(self) -> str:
-        many = f"{self.copies} x " if self.copies > 1 else ""
+        many = f"{self.copies} x " if self.copies > 1 else f"{TOUCHED} rows of " * self.sparse
         return f"{many}{type(self.manifold).__name__} {'x'.join(map(str, self.shape))}"
 
 
-_STIEFEL_SHAPES = [(784, 10), (784, 20), (1024, 20), (500, 40), (4096, 64), (512, 512)]
+_STIEFEL, _SPHERE = geoopt.EuclideanStiefel(), geoopt.Sphere()
+_TALL = [(784, 10), (900, 12), (1024, 20), (500, 40)]
 CASES = [
-    *(Case(geoopt.EuclideanStiefel(), shape) for shape in _STIEFEL_SHAPES),
-    Case(geoopt.Stiefel(), (784, 20)),
-    Case(geoopt.EuclideanStiefel(), (64, 16), 100),
-    Case(geoopt.Sphere(), (10_000, 128)),
-    Case(geoopt.Sphere(), (300,)),
+    *(Case(_STIEFEL, shape) for shape in [*_TALL, (4096, 64), (512, 512)]),
+    *(Case(geoopt.Stiefel(), shape) for shape in (_TALL[0], _TALL[-1])),
+    Case(_STIEFEL, (64, 16), 100),
+    Case(_SPHERE, (10_000, 128)),
+    Case(_SPHERE, (300,)),
+    *(Case(_SPHERE, (rows, 64), sparse=True) for rows in (100_000, 1_000_000)),
 ]
-QUICK_CASES = [CASES[0], Case(geoopt.EuclideanStiefel(), (64, 16), 10), CASES[-1]]
+QUICK_CASES = [CASES[0], Case(_STIEFEL, (64, 16), 10), Case(_SPHERE, (1000, 8), sparse=True)]
+
+
+def _pogo(params: list[Tensor]) -> torch.optim.Optimizer:
+    base = pogo.base.SGD(momentum=0.9)
+    return pogo.POGO(params, base, 1e-3, flatten_fn=lambda x: x[None], rows=False)
+
 
 OPTIMIZERS: dict[str, Callable[[list[Tensor]], torch.optim.Optimizer]] = {
     "geoopt": partial(geoopt.optim.RiemannianSGD, lr=1e-3, momentum=0.9),
+    "sparse geoopt": partial(geoopt.optim.SparseRiemannianSGD, lr=1e-3, momentum=0.9),
+    "POGO": _pogo,
     "ours": partial(MARSADMM, penalty=L1(0.01)),
-    "closure": partial(MARSADMM, penalty=L1(0.01)),
     "swap": partial(MARSADMM, lr=1e-3, momentum=0.9),
-    "SGD": partial(torch.optim.SGD, lr=1e-3, momentum=0.9),
+    "tensor kernel": partial(MARSADMM, penalty=L1(0.01), fused=False),
 }
 
 
 class Subject:
     """An optimizer fed with ready-made random gradients, so that autograd is left out."""
 
-    def __init__(self, name: str, case: Case, device: torch.device) -> None:
+    def __init__(self, name: str, by_columns: bool, case: Case, device: torch.device) -> None:
         torch.manual_seed(0)
-        points = [case.manifold.random(*case.shape).contiguous() for _ in range(case.copies)]
+        points = [case.manifold.random(*case.shape).detach().to(device) for _ in range(case.copies)]
+        points = [x.mT.contiguous().mT if by_columns else x.contiguous() for x in points]
         self.params: list[Tensor] = [
-            geoopt.ManifoldParameter(point.to(device), manifold=case.manifold) for point in points
+            geoopt.ManifoldParameter(x, manifold=case.manifold) for x in points
         ]
-        self.gradients = [[torch.randn_like(p) for p in self.params] for _ in range(2)]
+        self.gradients = [
+            [torch.randn_like(p[:TOUCHED] if case.sparse else p) for p in points] for _ in range(2)
+        ]
         # Each comes with its negative, so that the parameters do not drift to a fixed point.
         self.gradients += [[-g for g in gradients] for gradients in self.gradients]
         self.optimizer: Any = OPTIMIZERS[name](self.params)
-        self.device, self.with_closure, self.steps = device, name == "closure", 0
+        self.device, self.sparse, self.steps = device, case.sparse, 0
 
     def step(self) -> float:
         """Seconds spent in step()."""
         self.steps += 1
-        self._feed()
+        for param, gradient in zip(self.params, self.gradients[self.steps % 4]):
+            if self.sparse:
+                rows = torch.randint(len(param), (1, TOUCHED), device=self.device)
+                gradient = torch.sparse_coo_tensor(
+                    rows, gradient, param.shape, check_invariants=False
+                )
+            param.grad = gradient
         began = now(self.device)
-        self.optimizer.step(self._closure if self.with_closure else None)
+        self.optimizer.step()
         return now(self.device) - began
 
     def round(self) -> float:
         return statistics.fmean(self.step() for _ in range(ROUND))
 
-    def _feed(self) -> None:
-        for param, gradient in zip(self.params, self.gradients[self.steps % 4]):
-            param.grad = gradient
 
-    def _closure(self) -> None:
-        self._feed()
+def _entrants(case: Case) -> list[tuple[str, bool]]:
+    """Each optimizer, and whether its parameters are column-major."""
+    if case.sparse:
+        return [("sparse geoopt", False), ("ours", False), ("swap", False)]
+    names = ["geoopt", *["POGO"] * isinstance(case.manifold, geoopt.Stiefel), "ours"]
+    layouts = (False, True) if len(case.shape) > 1 else (False,)
+    return [
+        *((name, layout) for name in names for layout in layouts),
+        ("swap", False),
+        ("tensor kernel", False),
+    ]
 
 
-def _measure(case: Case, options: Options) -> list[Row]:
-    subjects = {name: Subject(name, case, options.device) for name in OPTIMIZERS}
-    rounds: dict[str, list[float]] = {name: [] for name in subjects}
-    least, seconds = (3, 0) if options.quick else (5, 3)
+def _times(case: Case, options: Options) -> list[Row]:
+    subjects = {entrant: Subject(*entrant, case, options.device) for entrant in _entrants(case)}
+    rounds: dict[tuple[str, bool], list[float]] = {entrant: [] for entrant in subjects}
+    for subject in subjects.values():
+        subject.round()
+    least, seconds = (2, 0) if options.quick else (5, 2)
     began = now(options.device)
-    while len(rounds["ours"]) < least or now(options.device) - began < seconds:
-        for name, subject in subjects.items():
-            rounds[name].append(subject.round())
-    rows = []
-    for name, subject in subjects.items():
-        calls, reads = count_calls(subject.round)
-        rows.append(
-            {
-                "optimizer": name,
-                "seconds": statistics.median(rounds[name]),
-                "speedup": statistics.median(a / b for a, b in zip(rounds["geoopt"], rounds[name])),
-                "calls": calls / ROUND,
-                "reads": reads / ROUND,
-                "peak_bytes": _peak_with_state(name, case, options.device),
-            }
+    while len(rounds["ours", False]) < least or now(options.device) - began < seconds:
+        for entrant, subject in subjects.items():
+            subject.step()  # the others have emptied the cache
+            rounds[entrant].append(subject.round())
+    return [
+        {"optimizer": name, "by_columns": by_columns, "seconds": statistics.median(own)}
+        for (name, by_columns), own in rounds.items()
+    ]
+
+
+def _timing_row(found: pd.DataFrame) -> Row:
+    best = found.groupby("optimizer", sort=False).seconds.min()
+    rival = best[[name for name in best.index if "geoopt" in name or name == "POGO"]].min()
+    row = {f"{name.removeprefix('sparse ')} µs": f"{best[name] * 1e6:,.0f}" for name in best.index}
+    for _, own in found[found.optimizer == "ours"].iterrows():
+        row[f"speed-up, by {'columns' if own.by_columns else 'rows'}"] = (
+            f"{rival / own.seconds:.2f}"
         )
-    return rows
+    return row
 
 
-def _peak_with_state(name: str, case: Case, device: torch.device) -> int:
-    fresh = Subject(name, case, device)
-    return peak_bytes(lambda: [fresh.step() for _ in range(3)], device)
+def _costs(case: Case, device: torch.device) -> Row:
+    row: Row = {"parameters": str(case)}
+    size = 4 * case.copies * torch.Size(case.shape).numel()
+    for name in ("geoopt", "ours", "tensor kernel"):
+        subject = Subject(name, False, case, device)
+        peak = peak_bytes(subject.round, device)
+        row[f"{name}: peak through torch"] = f"{peak / size:.1f}"
+        if name != "ours":
+            row[f"{name}: calls, waits, uploads"] = ", ".join(map(str, count_calls(subject.step)))
+    return row
 
 
 def main(options: Options) -> None:
     if options.tune_only:
         return
-    results, timings, costs = Results(options.out / "step.csv"), [], []
-    for case in tqdm(QUICK_CASES if options.quick else CASES, leave=False):
+    results, timings = Results(options.out / "step.csv"), []
+    cases = [case for case in (QUICK_CASES if options.quick else CASES) if options.wants(str(case))]
+    for case in tqdm(cases, leave=False):
         for threads in (1, 2):
             torch.set_num_threads(threads)
             key = {"case": str(case), "threads": threads, "device": str(options.device)}
-            key["quick"] = options.quick
-            found = results.get(key, partial(_measure, case, options)).set_index("optimizer")
-            timings.append(
-                {"parameters": str(case), "threads": threads}
-                | {f"{name} µs": f"{found.seconds[name] * 1e6:,.0f}" for name in OPTIMIZERS}
-                | {f"geoopt / {name}": f"{found.speedup[name]:.2f}" for name in ("ours", "swap")}
-            )
-        size = 4 * case.copies * torch.Size(case.shape).numel()
-        found["peak memory"] = found.peak_bytes / size
-        costs.append(
-            {"parameters": str(case)}
-            | {
-                f"{name}: {column}": f"{found[column][name]:.3g}"
-                for column in ("calls", "reads", "peak memory")
-                for name in ("geoopt", "ours")
-            }
-        )
-    report.show(timings, options.out / "step.md")
-    report.show(costs, options.out / "step-costs.md")
+            found = results.get(key | {"quick": options.quick}, partial(_times, case, options))
+            timings.append({"parameters": str(case), "threads": threads} | _timing_row(found))
+    report.show(timings, options, "step", seeds=1)
+    report.show(
+        [_costs(case, options.device) for case in cases if not case.sparse],
+        options,
+        "step-costs",
+        seeds=1,
+    )

@@ -4,9 +4,9 @@ import math
 
 from .._records import Report
 
-FRESH_SHARE = 0.1  # an average lags and would oscillate; a share of the new force damps that
+FRESH_SHARE = 0.05  # an average lags and would oscillate; a share of the new force damps that
 LONGEST_MEMORY = 50
-WINDOW = 9  # the average of points covers about the last ninth of the run
+WINDOW = 7  # the average of points covers about the last seventh of the run
 _ROUNDING = 1e-5
 
 

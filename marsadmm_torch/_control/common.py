@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from .._records import Coefficients, Facts, Measures
+from .._records import Coefficients, Facts, Measures, record
 from .._tensors import Group
 
 # rho stops growing once a scheduler has cut the step this far: it magnifies rounding errors.
@@ -28,10 +28,10 @@ class Options(NamedTuple):
     @classmethod
     def of(cls, group: Group) -> "Options":
         lr, momentum = float(group["lr"]), group["momentum"]
-        return cls(
+        values = (
             group["step"] + 1,
             lr,
-            max(lr, group["peak_lr"], float(group.get("initial_lr", 0.0))),
+            max(lr, group["peak_lr"], float(group["initial_lr"]) if "initial_lr" in group else 0.0),
             None if momentum is None else float(momentum),
             float(group["dampening"]),
             group["nesterov"],
@@ -41,6 +41,7 @@ class Options(NamedTuple):
             group["trust"],
             (group["c_rho"], group["c_eta"], group["c_alpha"]) if group["paper"] else (),
         )
+        return record(cls, values)
 
 
 # The coefficients, the new progress, and a bound on the length of the step.

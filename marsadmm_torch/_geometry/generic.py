@@ -60,12 +60,13 @@ class Generic(Geometry):
         # A point's entries share alike: scaling them apart could turn the step uphill.
         batch = x.shape[: x.ndim - self.manifold.ndim]
         inner = self.manifold.inner(x, u, v, keepdim=True).real
+        inner = inner.abs() if u is v else inner  # rounding, in an indefinite form
         inner = inner.reshape(*batch, *[1] * self.manifold.ndim)
         return inner.expand(x.shape) / math.prod(x.shape[len(batch) :])
 
     def measure_gain(self, x: Tensor) -> Tensor:
         v = torch.arange(x.numel(), device=x.device).view(x.shape).to(x.dtype).cos()
-        for _ in range(3):  # power iteration
+        for _ in range(2):  # power iteration
             v = self.gradient(x, v / vector_norm(v))
         gain, manifold = vector_norm(v), self.manifold
         while isinstance(manifold, geoopt.Scaled):

@@ -1,8 +1,10 @@
 """geoopt.EuclideanStiefel."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
-from torch.linalg import cholesky_ex, matrix_norm, solve_triangular
+from torch.linalg import cholesky_ex, matrix_norm, solve_triangular, vecdot
 
 from .._tensors import factorable, identity_like
 from .base import STIEFEL, Axes, Geometry
@@ -21,6 +23,14 @@ def nearest_orthonormal(z: Tensor) -> Tensor:
     """The polar factor, worked out in double precision."""
     left, _, right = torch.linalg.svd(factorable(z).double(), full_matrices=False)
     return (left @ right).to(z.dtype).to(z.device)
+
+
+@lru_cache(maxsize=256)
+def _probe(p: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Every column counts in it, and no two alike."""
+    v = 1 + (torch.arange(p, device=device) * 37 % 64).to(dtype) / 64
+    v = v * 2 / max(p, 16) ** 0.5
+    return v, v.dot(v)
 
 
 class Stiefel(Geometry):
@@ -53,9 +63,9 @@ class Stiefel(Geometry):
 
     def violation(self, x: Tensor) -> Tensor:
         """v'(X'X - I)v for a fixed v, in O(n p)."""
-        p = x.shape[-1]
-        v = 1 + (torch.arange(p, device=x.device) * 37 % 64).to(x.dtype) / 64
-        return ((x @ v).square().sum(-1) - v.square().sum()) * (4 / max(p, 16))
+        v, squared_length = _probe(x.shape[-1], x.dtype, x.device)
+        image = x @ v
+        return vecdot(image, image) - squared_length
 
     def axes(self, ndim: int) -> tuple[Axes, Axes]:
         return (ndim - 2,), (ndim - 1,)

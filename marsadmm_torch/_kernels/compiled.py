@@ -9,13 +9,14 @@ from functools import lru_cache
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.autograd.graph import increment_version
 from torch.utils.dlpack import to_dlpack
 
 from .._geometry import Geometry
 from .._geometry.base import CANONICAL, PLAIN, SPHERE
 from .._penalties.terms import Term
-from .._records import Measures, Report
+from .._records import Measures, Report, record
 from .job import Job
 
 try:
@@ -26,17 +27,20 @@ except ImportError:
 _MOST_DIMENSIONS = 8
 _BITS = {torch.float32: 32, torch.float64: 64}
 _WIDEST_CAYLEY = 128  # wider ones spend their time in a solve, which is faster in LAPACK
-_new = tuple.__new__  # a record from a ready tuple, at half the cost of _make
 
 
-def configure(widest: str | None = None, torch_threads: bool = True) -> str:
-    """Choose the widest instruction set that the machine has, up to `widest`, and return it."""
+def configure(widest: str | None = None, borrow: bool = True) -> str:
+    """Choose the widest instruction set that the machine has, up to `widest`, and return it.
+
+    `borrow` uses torch's own threads and its C description of tensors, where it has them.
+    """
     try:
         entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-        address = ctypes.cast(entry, ctypes.c_void_p).value if torch_threads else 0
+        address = ctypes.cast(entry, ctypes.c_void_p).value if borrow else 0
     except (OSError, AttributeError):
         address = 0
-    return native.configure(to_dlpack, address, widest)
+    table = getattr(Tensor, "__dlpack_c_exchange_api__", None) if borrow else None
+    return native.configure(to_dlpack, table, address, widest)
 
 
 if native:
@@ -44,9 +48,7 @@ if native:
 
 
 def takes(terms: Sequence[Term]) -> bool:
-    if len(terms) != 1:
-        return not terms
-    return terms[0].l1_weight() is not None or (terms[0].is_count and terms[0].is_direct)
+    return len(terms) <= 1 and all(term.is_simple() for term in terms)
 
 
 @lru_cache(maxsize=4096)
@@ -89,7 +91,7 @@ def measure(jobs: Sequence[Job]) -> Any:
         return None
     for job, measures in zip(jobs, found[1]):
         gain = job.geometry.gain
-        job.measures = _new(Measures, measures if gain == 1 else (*measures[:-1], gain))
+        job.measures = record(Measures, measures if gain == 1 else (*measures[:-1], gain))
     return found[0]
 
 
@@ -99,8 +101,8 @@ def step(handle: Any, jobs: Sequence[Job]) -> None:
     written = []
     for job, report in zip(jobs, native.step(handle, coefficients, torch.get_num_threads())):
         if not job.careful:
-            job.report, t = _new(Report, report), job.tensors
-            written += (t[0], *t[4:7], *t[7], *t[8])
+            job.report, t = record(Report, report), job.tensors
+            written += (t[0], t[4], t[5], t[6]) + t[7] + t[8]
     increment_version([tensor for tensor in written if tensor is not None])
 
 
@@ -108,3 +110,15 @@ def ascend(handle: Any, jobs: Sequence[Job], betas: dict[Job, float]) -> None:
     """The dual step alone, for the jobs that have a beta."""
     chosen = [job.coefficients._replace(beta=betas[job]) if job in betas else None for job in jobs]
     native.ascend(handle, chosen, torch.get_num_threads())
+
+
+def put_rows(table: Tensor, rows: Tensor, part: Tensor) -> None:
+    """table[rows] = part, by whole rows where torch would go entry by entry."""
+    if (
+        native
+        and table.is_cpu
+        and native.put_rows(to_dlpack(table), to_dlpack(rows), to_dlpack(part))
+    ):
+        increment_version(table)
+    else:
+        table.detach().index_copy_(0, rows, part.to(table.dtype))

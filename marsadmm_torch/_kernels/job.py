@@ -12,6 +12,7 @@ class Job:
     terms: list[Term]
     tensors: Tensors
     form: bytes | None  # of its tensors, if the compiled kernel takes it
+    estimator: int
     l1_weight: float
     needs_memory: bool  # whether Measures.memory is wanted
     needs_image: bool

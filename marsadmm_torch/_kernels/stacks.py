@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from .._geometry.base import PLAIN
 from .._records import Coefficients, Measures, Report, Tensors
 from .._tensors import upload
 from . import tensor, traced
@@ -22,31 +23,33 @@ Outcome = tuple[Tensors, Report]
 def stacks_of(jobs: Sequence[Job]) -> list[Stack]:
     alike: dict[object, Stack] = {}
     for job in jobs:
-        t, key = job.tensors, (id(job),)
-        entrywise = all(
-            term.l1_weight() is not None or (term.is_count and term.is_direct) for term in job.terms
-        )
-        if entrywise and job.geometry.compiled is not None and 0 < t.x.numel() <= _LARGEST_STACKED:
-            present = tuple(value is None for value in _flat(t))
-            key = (job.geometry, *job.terms, t.x.shape, t.x.dtype, t.x.device, present)  # type: ignore[assignment]
-            key += (job.needs_memory, job.needs_image, job.traced)  # type: ignore[assignment]
-        alike.setdefault(key, []).append(job)
+        alike.setdefault(_kind(job) if len(jobs) > 1 else None, []).append(job)
     return list(alike.values())
+
+
+def _kind(job: Job) -> object:
+    x = job.tensors.x
+    small = 0 < x.numel() <= _LARGEST_STACKED
+    if not (small and job.geometry.compiled is not None and all(t.is_simple() for t in job.terms)):
+        return job
+    absent = [value is None for value in _flat(job.tensors)]
+    settings = (job.estimator, job.needs_memory, job.needs_image, job.traced)
+    return (job.geometry, *job.terms, x.shape, x.dtype, x.device, *absent, *settings)
 
 
 def measure(jobs: Sequence[Job], extra: list[Tensor]) -> list[float]:
     """Sets each job's measures, and returns the scalars `extra`: the step's one wait."""
     stacks = stacks_of(jobs)
-    values = read([*map(_measures, stacks), *extra])
-    start, width = 0, len(Measures._fields)
-    for job in (job for stack in stacks for job in stack):
-        g, x, violation, correction, memory, checksum, image, gain = values[start : start + width]
-        job.measures = Measures(
-            *(g * g, x * x, violation, correction * correction, memory * memory, checksum),
-            *(image * image, gain or job.geometry.gain),
-        )
-        start += width
-    return values[start:]
+    wanted = [_norms(stack) for stack in stacks]
+    values = iter(read([*(norm for norms in wanted for norm in norms if norm is not None), *extra]))
+    for stack, norms in zip(stacks, wanted):
+        columns = [[0.0 if norm is None else next(values) for _ in stack] for norm in norms]
+        for job, (g, x, violation, change, memory, checksum, image, gain) in zip(
+            stack, zip(*columns)
+        ):
+            sizes = (g * g, x * x, violation, change * change, memory * memory)
+            job.measures = Measures(*sizes, checksum, image * image, gain or job.geometry.gain)
+    return list(values)
 
 
 def read(tensors: Sequence[Tensor]) -> list[float]:
@@ -56,29 +59,29 @@ def read(tensors: Sequence[Tensor]) -> list[float]:
     return torch.hstack([t if t.device == device else t.to(device) for t in tensors]).tolist()
 
 
-def _measures(stack: Stack) -> Tensor:
-    job, stacked = stack[0], len(stack) > 1
+def _norms(stack: Stack) -> list[Tensor | None]:
+    """For each field of Measures, a value for each job, or None for 0."""
+    job, geometry, stacked = stack[0], stack[0].geometry, len(stack) > 1
     x, g, earlier = (_joined([member.tensors[i] for member in stack]) for i in range(3))
 
     def size(entries: Tensor, order: float = 2) -> Tensor:
-        rows = entries.reshape(len(stack), -1)
-        return vector_norm(rows, order, dim=1) if rows.numel() else zero
+        if stacked:
+            return vector_norm(entries.reshape(len(stack), -1), order, dim=1)
+        return vector_norm(entries, order)
 
-    zero = x.real.new_zeros(len(stack))
     memory = _joined([member.tensors.memory for member in stack]) if job.needs_memory else None
     images = [size(term.operator.apply(x)) for term in job.terms if job.needs_image]
-    gain = job.geometry.measure_gain(x) if job.terms else None
-    columns = [
+    curved = geometry.compiled != PLAIN and x.numel()
+    return [
         size(g),
         size(x),
-        size(job.geometry.violation(x), torch.inf) if x.numel() else zero,
-        zero if earlier is None else size(g - earlier),
-        zero if memory is None else size(memory),
-        tensor.total(g.real, stacked).reshape(-1),
-        vector_norm(torch.stack(images), dim=0) if images else zero,
-        zero if gain is None else gain.reshape(1).to(zero),
+        size(geometry.violation(x), torch.inf) if curved else None,
+        None if earlier is None else size(g - earlier),
+        None if memory is None else size(memory),
+        (g.reshape(len(stack), -1).sum(1) if stacked else g.sum()).real,
+        vector_norm(torch.stack(images), dim=0) if images else None,
+        geometry.measure_gain(x) if job.terms else None,
     ]
-    return torch.stack(columns, 1).flatten()
 
 
 def run(stack: Stack) -> Outcome:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._geometry import Geometry
 from .._penalties.terms import Term
 from .._records import AVERAGE, HEAVY_BALL, RECURSIVE, Coefficients, Report, Tensors
-from .._tensors import Coefficient, reciprocal
+from .._tensors import Coefficient, add_scaled, reciprocal
 
 
 def iterate(
@@ -49,11 +49,18 @@ def ascend(
 ) -> tuple[Tensors, Any]:
     """The dual step. Also gives |A x - y|^2."""
     gaps = [term.operator.apply(t.x) - y for term, y in zip(terms, t.auxiliaries)]
-    duals = [dual - gap * (beta * term.factor) for term, dual, gap in zip(terms, t.duals, gaps)]
-    return t._replace(duals=tuple(duals)), sum(total(gap.square(), stacked) for gap in gaps)
+    duals = [
+        add_scaled(dual, gap, -beta * term.factor) for term, dual, gap in zip(terms, t.duals, gaps)
+    ]
+    return t._replace(duals=tuple(duals)), sum(dot(gap, gap, stacked) for gap in gaps)
 
 
-def total(entries: Tensor, stacked: int) -> Tensor:
+def dot(u: Tensor, v: Tensor, stacked: int) -> Tensor:
+    """The Euclidean inner product, for each parameter."""
+    return _total((u.conj() * v).real if u.is_complex() else u * v, stacked)
+
+
+def _total(entries: Tensor, stacked: int) -> Tensor:
     return entries.reshape(len(entries), -1).sum(1) if stacked else entries.sum()
 
 
@@ -64,7 +71,7 @@ def _split(
     for term, dual, support in zip(terms, t.duals, t.supports):
         rho = c.rho * term.factor
         inverse = reciprocal(rho)
-        u = term.operator.apply(t.x) - dual * inverse
+        u = add_scaled(term.operator.apply(t.x), dual, -inverse)
         ys.append(term.prox(u, inverse * c.penalty_weight, support))
         pulls.append((u - ys[-1]) * rho)
     return tuple(ys), pulls
@@ -90,12 +97,12 @@ def _recursive(
         # v is stored before its projection, which then doubles as the transport.
         if t.earlier is not None:
             error = t.memory - _gradient(t.earlier, t.previous, c)
-            v = v + geometry.gradient(t.previous, error) * c.kept
+            v = add_scaled(v, geometry.gradient(t.previous, error), c.kept)
         return geometry.gradient(t.x, v if pull is None else v + pull), v
     v = geometry.gradient(t.x, v)
     if t.earlier is not None:
         error = t.memory - geometry.gradient(t.previous, _gradient(t.earlier, t.previous, c))
-        v = v + geometry.transport(t.previous, t.x, error) * c.kept
+        v = add_scaled(v, geometry.transport(t.previous, t.x, error), c.kept)
     return v if pull is None else v + geometry.gradient(t.x, pull), v
 
 
@@ -105,10 +112,10 @@ def _heavy_ball(
     """RiemannianSGD's. `fresh` is 1 for Nesterov's form, and else 0."""
     direction, buffer = geometry.gradient(t.x, _gradient(t.gradient, t.x, c)), None
     if t.memory is not None:
-        buffer = t.memory * c.kept + direction * c.added
-        direction = direction * c.fresh + buffer * (1 + c.fresh * (c.kept - 1))
+        buffer = add_scaled(t.memory * c.kept, direction, c.added)
+        direction = _blend(buffer, add_scaled(direction, buffer, c.kept), c.fresh)
     if pull is not None:
-        direction = direction + geometry.gradient(t.x, pull) * c.pull_gain
+        direction = add_scaled(direction, geometry.gradient(t.x, pull), c.pull_gain)
     return direction, buffer
 
 
@@ -124,7 +131,7 @@ def _iterate_averaged(
     """The defaults' form, in which v averages the whole force and lambda averages the pull."""
     x, g = t.x, _gradient(t.gradient, t.x, c)
     if t.earlier is not None:
-        g = g + (g - _gradient(t.earlier, t.previous, c)) * c.correction
+        g = add_scaled(g, g - _gradient(t.earlier, t.previous, c), c.correction)
     pull = _pulled_back(terms, pulls)
     force = geometry.gradient(x, g if pull is None else g + pull)
     v = _blend(geometry.refit(x, t.memory), force, c.added)
@@ -133,27 +140,31 @@ def _iterate_averaged(
     # beta = alpha rho. What the pull has beyond its average acts at once, or x would oscillate.
     duals = tuple(dual.lerp(-own, c.added) for dual, own in zip(t.duals, pulls))
     prompt = _pulled_back(terms, [own + dual for own, dual in zip(pulls, duals)])
+    gap = 0.0 if prompt is None else dot(prompt, prompt, stacked)
     if prompt is not None:
         if t.squares is None or geometry.compiled is None:
             prompt = geometry.gradient(x, prompt)
-        direction = direction + prompt * (1 - c.fresh)
+        direction = add_scaled(direction, prompt, 1 - c.fresh)
 
     squares = None
     if t.squares is None:
         moved = geometry.retract(x, direction * -c.eta, careful)
     else:
-        power = geometry.products(x, force, force).abs()
-        squares = t.squares * c.squares_kept + power * c.squares_added
+        power = geometry.products(x, force, force)
+        squares = add_scaled(t.squares * c.squares_kept, power, c.squares_added)
         direction = direction * (squares + (c.floor**2 + torch.finfo(squares.dtype).tiny)).rsqrt()
         moved = geometry.retract_any(x, direction * -c.eta, careful)
     lag = (t.average - moved) * (1 - c.averaged)
     report = Report(
-        total(geometry.products(x, force, t.average - x), stacked),
-        total(geometry.products(x, v, v), stacked),
-        total(direction.abs().square(), stacked),
-        total(lag.abs().square(), stacked),
+        _total(geometry.products(x, force, t.average - x), stacked),
+        _total(geometry.products(x, v, v), stacked),
+        dot(direction, direction, stacked),
+        dot(lag, lag, stacked),
+        gap,
     )
-    return t._replace(x=moved, memory=v, squares=squares, average=moved + lag, duals=duals), report
+    return Tensors(
+        moved, *t[1:4], v, squares, moved + lag, t.auxiliaries, duals, t.supports
+    ), report
 
 
 def _blend(old: Tensor, new: Tensor, weight: Coefficient) -> Tensor:

@@ -12,6 +12,7 @@ from torch.linalg import vector_norm
 from .base import Penalty
 
 _RAMP = 1000
+_SHORTEST_RAMP = 20  # the first steps are too short to show which entries matter
 
 
 class Count(Penalty, ABC):
@@ -49,7 +50,7 @@ class Count(Penalty, ABC):
 
     def progress(self, step: int) -> float:
         """The part of the zeros that is due. It rises fastest while they are cheapest."""
-        return 1 - max(1 - step / self.ramp, 0) ** 3 if self.ramp else 1.0
+        return 1 - max(1 - step / max(self.ramp, _SHORTEST_RAMP), 0) ** 3
 
     def progress_of(self, u: Tensor) -> float:
         """The part of the zeros that u has already."""

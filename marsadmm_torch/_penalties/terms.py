@@ -46,6 +46,10 @@ class Term:
             return self.penalty.weight
         return None
 
+    def is_simple(self) -> bool:
+        """Whether y comes from one threshold or one mask, entry by entry."""
+        return self.l1_weight() is not None or (self.is_count and self.is_direct)
+
     def strength(self) -> Strength:
         if (weight := self.l1_weight()) is not None:
             return Strength(weight, False, 0.0)

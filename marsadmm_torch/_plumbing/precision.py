@@ -1,8 +1,6 @@
 """Keeps autocast and TF32 settings away from the optimizer's own maths."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -48,10 +46,19 @@ def _overall_precision() -> str | None:
         return None
 
 
-@contextmanager
-def exact_maths() -> Iterator[None]:
-    """no_grad, with float32 products at full precision."""
-    with _FULL_PRECISION, torch.no_grad(), ExitStack() as stack:
-        for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
-            stack.enter_context(torch.autocast(device, enabled=False))
-        yield
+class exact_maths:
+    """A context of no_grad, with float32 products at full precision."""
+
+    def __enter__(self) -> None:
+        self._grad = torch.is_grad_enabled()
+        self._autocast = list(filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
+        _FULL_PRECISION.__enter__()
+        torch.set_grad_enabled(False)
+        for device in self._autocast:
+            torch.set_autocast_enabled(device, False)
+
+    def __exit__(self, *_: object) -> None:
+        for device in self._autocast:
+            torch.set_autocast_enabled(device, True)
+        torch.set_grad_enabled(self._grad)
+        _FULL_PRECISION.__exit__()

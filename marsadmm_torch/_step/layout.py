@@ -13,7 +13,7 @@ from .._records import AVERAGE, Report
 from .._tensors import Group, State, working_dtype
 from .view import MEMORY_KEYS, OPTIONAL, held, working_point
 
-REPORTED = Report._fields[:4]
+REPORTED = Report._fields
 _SUPPORT_PERIOD = 10  # choosing the largest entries costs several steps, and they change slowly
 
 Keys = tuple[str | None, ...]

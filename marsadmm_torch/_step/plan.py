@@ -19,21 +19,21 @@ _get_options = itemgetter(
 
 class Plan:
     group: Group
-    members: list[Member]
     options: Options
 
     def __init__(self) -> None:
         self.cache = TermCache()
+        self.members: list[Member] = []
         self._watched: list[Any] = []
 
     def refresh(self, group: Group) -> None:
         """Check the options, and start afresh if any is no longer the same object."""
         watched = [group, *_get_options(group), *group["params"]]
-        if type(group["penalty"]) is list:  # its items can be replaced in place
+        if isinstance(penalties := watched[1], (list, tuple)):  # items can be replaced in place
             for penalty, operator in pairs(group):
                 watched += [penalty, operator, getattr(penalty, "weight", None)]
-        elif group["penalty"] is not None:
-            watched += [getattr(penalty, "weight", None) for penalty, _ in pairs(group)]
+        else:
+            watched.append(getattr(penalties, "weight", None))
         if group["paper"]:
             watched += [group[name] for name in PAPER_CONSTANTS]
         same = len(watched) == len(self._watched) and all(map(is_, watched, self._watched))

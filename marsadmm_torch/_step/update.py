@@ -12,14 +12,13 @@ from .._control import paper, second_look
 from .._kernels import compiled, stacks, tensor
 from .._plumbing.options import describe
 from .._plumbing.precision import exact_maths
-from .._records import Report
+from .._records import Report, record
 from .._tensors import Group, State
 from . import checks, layout
 from .member import Member
 from .plan import Plan
 
 _read_report = itemgetter(*layout.REPORTED)
-_new = tuple.__new__
 
 
 class Update:
@@ -38,14 +37,11 @@ class Update:
     def run(self, earlier: Mapping[Tensor, Tensor], carried: list[Tensor], remember: bool) -> bool:
         """False if the step was skipped. `remember` keeps this point for the next closure."""
         if not earlier and not remember and self._gather_quickly():
-            self._measure_compiled(self.members)
-            if self.handle is not None:
-                if not self._decide():
-                    return False
-                if not any(member.careful or member.needs_image for member in self.members):
-                    compiled.step(self.handle, self.members)
-                    self._commit({})
-                    return True
+            self.handle = compiled.measure(self.members)
+            if self.handle is not None and self._decide() and not self.risky:
+                compiled.step(self.handle, self.members)
+                self._commit({})
+                return True
         with exact_maths():
             self._gather(earlier)
             self._measure(carried)
@@ -66,6 +62,8 @@ class Update:
         """True if all is as the compiled kernel left it. Then no torch operator has to run."""
         get = self.states.get
         for plan in self.plans:
+            if plan.options.paper:
+                return False
             for member in plan.members:
                 if (gradient := member.param.grad) is not None:
                     if not member.load_quickly(get(member.param), gradient):
@@ -91,17 +89,16 @@ class Update:
                     self.advice.on_slow_path()
                 self.members.append(member)
 
-    def _measure_compiled(self, members: list[Member]) -> None:
-        self.compiled = members
-        self.handle = compiled.measure(members) if members else None
-
     def _measure(self, carried: list[Tensor]) -> None:
-        self._measure_compiled([member for member in self.members if member.form])
+        self.compiled = [member for member in self.members if member.form]
+        self.handle = compiled.measure(self.compiled) if self.compiled else None
         if self.handle is None:  # such as a tensor subclass with no memory of its own
             for member in self.compiled:
                 member.form, member.direct = None, False
             self.compiled = []
         others = [member for member in self.members if not member.form]
+        if not others and not carried:
+            return
         # The tensor kernel's last reports are still on their device, and come with this read.
         waiting = [
             (m.state, k) for m in others for k in layout.REPORTED if torch.is_tensor(m.state[k])
@@ -112,6 +109,7 @@ class Update:
         self.accumulated = any(values[len(waiting) :])
 
     def _decide(self) -> bool:
+        self.risky: list[Member] = []
         for member in self.members:
             measures, plan, state = member.measures, member.plan, member.state
             gradient, point, violation, correction, memory = measures[:5]
@@ -120,14 +118,17 @@ class Update:
             member.coefficients, member.progress, length = plan.rule.decide(
                 plan.options,
                 member.facts,
-                _new(plan.rule.progress, member.read_progress(state)),
-                _new(Report, (*_read_report(state), 0.0)),
+                record(plan.rule.progress, member.read_progress(state)),
+                record(Report, _read_report(state)),
                 measures,
             )
-            reach = length + math.sqrt(point) * (not member.facts.compact)
+            if not member.facts.compact:
+                length += math.sqrt(point)
             member.careful = not (
-                reach <= member.longest and violation <= member.geometry.tolerance
+                length <= member.longest and violation <= member.geometry.tolerance
             )
+            if member.careful:
+                self.risky.append(member)
         return True
 
     def _refuse(self, member: Member) -> bool:
@@ -137,7 +138,7 @@ class Update:
 
     def _move(self, remember: bool) -> bool:
         # A step that might go wrong is worked out and looked at before anything is written.
-        risky = [member for member in self.members if member.careful]
+        risky = self.risky
         outcomes = [stacks.run([member]) for member in risky]
         sums = [t.x.to(m.param.dtype).isfinite().all() for m, (t, _) in zip(risky, outcomes)]
         for member, finite in zip(risky, stacks.read(sums)):
@@ -185,32 +186,25 @@ class Update:
 
     def _commit(self, points: Mapping[Member, Tensor]) -> None:
         squared = checksum = 0.0
-        by_plan: dict[Plan, list[Member]] = {plan: [] for plan in self.plans}
-        for member in self.members:
-            member.commit(self.states, points.get(member, False))
-            by_plan[member.plan].append(member)
-            squared += member.measures.gradient
-            checksum += member.measures.checksum
-        for plan, members in by_plan.items():
-            self._conclude(plan, members)
+        for plan in self.plans:
+            group, options = plan.group, plan.options
+            stepped, etas, correction, corrected = 0, 0.0, 0.0, 0.0
+            for member in plan.members:
+                if member.param.grad is None:
+                    continue
+                measures = member.measures
+                if member.tensors.earlier is not None:
+                    correction += measures.correction
+                    corrected += measures.gradient
+                member.commit(self.states, points.get(member, False))
+                stepped, etas = stepped + 1, etas + member.coefficients.eta
+                squared, checksum = squared + measures.gradient, checksum + measures.checksum
+            if stepped or not options.paper:  # RiemannianSGD counts idle steps
+                group["step"] = options.step
+            if stepped:
+                group["step_size"], group["trust"] = etas / stepped, 0.0
+                if options.lr > group["peak_lr"]:
+                    group["peak_lr"] = options.lr
+                if corrected and options.momentum is None and not self.accumulated:
+                    group["trust"] = second_look.trust_in(options.step, correction, corrected)
         self.advice.watch_clipping(self.members, squared, checksum)
-
-    def _conclude(self, plan: Plan, members: list[Member]) -> None:
-        group, options = plan.group, plan.options
-        if members or not group["paper"]:  # RiemannianSGD counts idle steps
-            group["step"] = options.step
-        if not members:
-            return
-        group["peak_lr"] = max(options.lr, group["peak_lr"])
-        group["step_size"] = sum([member.coefficients.eta for member in members]) / len(members)
-        group["trust"] = 0.0
-        if options.momentum is None and not self.accumulated:
-            sizes = [m.measures for m in members if m.tensors.earlier is not None]
-            if sizes:
-                correction, gradient = (
-                    sum(s.correction for s in sizes),
-                    sum(s.gradient for s in sizes),
-                )
-                group["trust"] = second_look.trust_in(options.step, correction, gradient)
-        for member in members:
-            del member.tensors  # or the gradients would outlive zero_grad

@@ -26,8 +26,11 @@ def held(state: State, key: str) -> Any:
 
 def working_point(rounded: Tensor, master: Tensor | None) -> Tensor:
     """A parameter's value in its working dtype. Not always a copy."""
-    x = rounded.detach().to(working_dtype(rounded))
-    if master is None or x.dtype == rounded.dtype:
+    x, dtype = rounded.detach(), working_dtype(rounded)
+    if dtype is x.dtype:
+        return x
+    x = x.to(dtype)
+    if master is None:
         return x
     # Where the parameter is no longer the master's rounding, someone has set it.
     master = master.to(x)

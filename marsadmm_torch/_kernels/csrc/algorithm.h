@@ -76,8 +76,9 @@ class Piece {
   INLINE void sum_over(double* sums, Body body) const {
     constexpr Index kStretch = 2048;
     double* const parts = Scratch(scratch_).take<double>(m_.threads * 8);
-    split(m_.threads, m_.size(), [&](Index part, Index begin, Index end) {
-      const Body own = body;  // a local copy cannot alias the tensors, and so stays in registers
+    std::fill_n(parts, m_.threads * 8, 0.0);
+    m_.each_run([&](Index part, Index begin, Index end) {
+      const Body own = body;
       double totals[kSums] = {};
       for (Index start = begin; start < end; start += kStretch) {
         V sum[kSums] = {};
@@ -85,7 +86,7 @@ class Piece {
                        [&](Index i, auto count) { own(i, count, sum); });
         UNROLLED for (int s = 0; s < kSums; ++s) totals[s] += total<T>(sum[s]);
       }
-      std::copy_n(totals, kSums, parts + part * 8);
+      for (int s = 0; s < kSums; ++s) parts[part * 8 + s] += totals[s];
     });
     std::fill_n(sums, kSums, 0.0);
     for (int part = 0; part < m_.threads; ++part) {
@@ -146,7 +147,15 @@ class Piece {
     const T correction = static_cast<T>(at_[kEarlier] ? c_.correction : 0);
     const Gradient g = gradient(kGradient, kX), earlier = gradient(kEarlier, kPrevious);
     const Pull penalty = pull();
+    // Ask for all streams at once, and not pass by pass, where the cache will keep them.
+    const bool fits_cache = m_.n * m_.p <= 32768;
+    const Index ahead = m_.pitch ? 2 * m_.pitch : 256;
+    const T* const streams[] = {x,    at_[kGradient],        memory,
+                                mean, squares ? squares : x, dual ? dual : x};
     m_.entrywise([=](Index i, auto count) {
+      if (fits_cache) {
+        UNROLLED for (const T* stream : streams) prefetch(stream + i, ahead);
+      }
       V force = g(i, count);
       if (correction) force = force + correction * (force - earlier(i, count));
       store(u + i, force + penalty(i, count), count);
@@ -167,6 +176,7 @@ class Piece {
         const V w = penalty(i, count), before = load(dual + i, count);
         const V after = before - added * (w + before), prompt = (1 - fresh) * (w + after);
         store(dual + i, after, count);
+        add_square(sum[3], w + after);
         if (prompts) store(prompts + i, prompt, count);
         if (!prompts) direction = direction + prompt;
       }
@@ -180,7 +190,7 @@ class Piece {
       add_square(sum[1], v);
       add_square(sum[2], direction);
     });
-    Report report{sums[0], sums[1], sums[2], 0, 0};
+    Report report{sums[0], sums[1], sums[2], 0, sums[3]};
     if (prompts) {
       m_.project(x, prompts, scratch_);
       sum_over(sums, [=](Index i, auto count, V* sum) {
@@ -256,7 +266,10 @@ class Piece {
     const Pull penalty = pull();
     m_.entrywise([=](Index i, auto count) { store(w + i, penalty(i, count), count); });
     m_.project(at_[kX], w, scratch);
-    add_row(u, w, static_cast<T>(c_.pull_gain), m_.size());
+    const T gain = static_cast<T>(c_.pull_gain);
+    m_.entrywise([=](Index i, auto count) {
+      store(u + i, load(u + i, count) + gain * load(w + i, count), count);
+    });
   }
 };
 

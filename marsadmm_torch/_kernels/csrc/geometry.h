@@ -15,14 +15,24 @@ struct Matrix {
   Index n, p;
   bool column_major;
   int threads;
+  Index pitch;  // of the rows, if this is a strip of a wider row-major matrix, and else 0
 
-  Index size() const { return n * p; }
+  Index size() const { return pitch ? n * pitch : n * p; }
+
+  // Calls body(part, begin, end) for runs of entries that together are the matrix.
+  template <class Body>
+  INLINE void each_run(Body body) const {
+    if (!pitch) return split(threads, size(), body);
+    for (Index i = 0; i < n; ++i) body(0, i * pitch, i * pitch + p);
+  }
 
   // Calls body(i, count) for all vectors of entries.
   template <class Body>
   INLINE void entrywise(Body body) const {
-    split(threads, size(),
-          [&](Index, Index begin, Index end) { each_vector<T>(begin, end, body); });
+    each_run([&](Index, Index begin, Index end) {
+      const Body own = body;  // a local copy cannot alias the tensors, and so stays in registers
+      each_vector<T>(begin, end, own);
+    });
   }
 
   // out = A'B. With A = B, only the upper triangle is sure to be set.
@@ -75,12 +85,13 @@ struct Matrix {
       }
       return;
     }
+    const Index row = pitch ? pitch : p;
     std::fill(out, out + p, T(0));
-    for (Index top = 0; top < n; top += 16) {
+    for (Index top = 0; top < n; top += 8) {
       each_vector<T>(0, p, [&](Index j, auto count) {
         Vec<T> sum{};
-        for (Index i = top; i < std::min(top + 16, n); ++i) {
-          sum = sum + load(a + i * p + j, count) * load(b + i * p + j, count);
+        for (Index i = top; i < std::min(top + 8, n); ++i) {
+          sum = sum + load(a + i * row + j, count) * load(b + i * row + j, count);
         }
         store(out + j, load(out + j, count) + sum, count);
       });
@@ -97,7 +108,7 @@ struct Matrix {
                        [&](Index i, auto count) { body(i, count, factor); });
       } else {
         each_vector<T>(0, p, [&](Index j, auto count) {
-          body(line * p + j, count, load(factors + j, count));
+          body(line * (pitch ? pitch : p) + j, count, load(factors + j, count));
         });
       }
     }
@@ -122,11 +133,11 @@ struct Matrix {
   // x = R_x(scale u), and v, if given, is carried along. u is overwritten.
   void retract(T* x, T* u, T scale, T* v, Scratch scratch) const {
     if (geometry == kCanonical) {
-      entrywise([&](Index i, auto count) { store(u + i, scale * load(u + i, count), count); });
+      entrywise([=](Index i, auto count) { store(u + i, scale * load(u + i, count), count); });
       return rotate(x, u, x, v, scratch), settle(x, u, scratch);
     }
     T* const z = geometry == kStiefel ? u : x;
-    entrywise([&](Index i, auto count) {
+    entrywise([=](Index i, auto count) {
       store(z + i, load(x + i, count) + scale * load(u + i, count), count);
     });
     if (geometry == kStiefel) orthonormalize(z, x, scratch);

@@ -22,19 +22,27 @@ struct Description {
 };
 constexpr int kCpu = 1, kFloatCode = 2, kBoolCode = 6, kMostDimensions = 8;
 
+// DLPack's table of C functions, which newer torch versions offer. It describes a tensor without
+// the allocations of a capsule.
+struct Exchange {
+  std::uint32_t major, minor;
+  void* unused[4];
+  int (*describe)(void* tensor, Description* out);
+};
+
 // What every tensor of a job must look like. Python packs it as 64-bit integers.
 struct Form {
   std::int64_t geometry, batch, n, p, column_major, bits, ndim;
   std::int64_t shape[kMostDimensions], strides[kMostDimensions];
 };
 
-// Jobs between their measuring and their step. The capsules keep the tensors' memory alive.
+// Jobs between their measuring and their step. `owners` keep the tensors' memory alive.
 struct Batch {
   std::vector<Job> jobs;
-  std::vector<PyObject*> capsules;
+  std::vector<PyObject*> owners;
 
   ~Batch() {
-    for (PyObject* capsule : capsules) Py_DECREF(capsule);
+    for (PyObject* owner : owners) Py_DECREF(owner);
   }
 };
 
@@ -56,6 +64,18 @@ std::vector<InstructionSet> supported() {
 
 InstructionSet chosen{"baseline", run_baseline};
 PyObject* to_dlpack = nullptr;
+const Exchange* exchange = nullptr;
+
+bool describe(PyObject* tensor, Description& found, Batch& batch) {
+  PyObject* const owner =
+      exchange ? Py_NewRef(tensor) : PyObject_CallFunctionObjArgs(to_dlpack, tensor, nullptr);
+  if (!owner) return false;
+  batch.owners.push_back(owner);
+  if (exchange) return exchange->describe(tensor, &found) == 0;
+  const void* const held = PyCapsule_GetPointer(owner, "dltensor");
+  if (held) found = *static_cast<const Description*>(held);
+  return held != nullptr;
+}
 
 bool fits(const Description& tensor, const Form& form, bool flags) {
   if (tensor.device_type != kCpu || tensor.ndim != form.ndim || tensor.lanes != 1) return false;
@@ -83,12 +103,9 @@ bool bind(PyObject* item, Job& job, Batch& batch) {
   for (int slot = 0; slot < kSlots; ++slot) {
     PyObject* const tensor = PyTuple_GetItem(item, 3 + slot);
     if (tensor == Py_None) continue;
-    PyObject* const capsule = PyObject_CallFunctionObjArgs(to_dlpack, tensor, nullptr);
-    if (!capsule) return false;
-    batch.capsules.push_back(capsule);
-    const auto* found = static_cast<Description*>(PyCapsule_GetPointer(capsule, "dltensor"));
-    if (!found || !fits(*found, form, slot == kSupport)) return false;
-    job.data[slot] = found->data + found->byte_offset;
+    Description found{};
+    if (!describe(tensor, found, batch) || !fits(found, form, slot == kSupport)) return false;
+    job.data[slot] = found.data + found.byte_offset;
   }
   return job.data[kX] && job.data[kGradient] && !PyErr_Occurred();
 }
@@ -140,7 +157,7 @@ PyObject* measure(PyObject*, PyObject* arguments) {
   try {
     batch = std::make_unique<Batch>();
     batch->jobs.resize(static_cast<std::size_t>(count));
-    batch->capsules.reserve(static_cast<std::size_t>(count) * kSlots);
+    batch->owners.reserve(static_cast<std::size_t>(count) * kSlots);
   } catch (const std::bad_alloc&) {
     return PyErr_NoMemory();
   }
@@ -196,14 +213,53 @@ PyObject* advance(Phase phase, PyObject* arguments) {
 PyObject* step(PyObject*, PyObject* arguments) { return advance(kStep, arguments); }
 PyObject* ascend(PyObject*, PyObject* arguments) { return advance(kAscend, arguments); }
 
+// The bytes in a row of a contiguous CPU tensor, or 0 for any other.
+std::int64_t row_bytes(const Description& tensor) {
+  if (tensor.device_type != kCpu || !tensor.data || !tensor.ndim || !tensor.strides) return 0;
+  std::int64_t entries = 1;
+  for (int d = tensor.ndim - 1; d >= 0; --d) {
+    if (tensor.shape[d] > 1 && tensor.strides[d] != entries) return 0;
+    if (d) entries *= tensor.shape[d];
+  }
+  return entries * tensor.bits / 8;
+}
+
+PyObject* put_rows(PyObject*, PyObject* arguments) {
+  PyObject* capsules[3];
+  if (!PyArg_ParseTuple(arguments, "OOO", capsules, capsules + 1, capsules + 2)) return nullptr;
+  const Description* found[3];
+  for (int i = 0; i < 3; ++i) {
+    found[i] = static_cast<Description*>(PyCapsule_GetPointer(capsules[i], "dltensor"));
+    if (!found[i]) return nullptr;
+  }
+  const Description &table = *found[0], &rows = *found[1], &part = *found[2];
+  const std::int64_t bytes = row_bytes(table);
+  if (!bytes || row_bytes(part) != bytes || row_bytes(rows) != 8) Py_RETURN_FALSE;
+  if (part.code != table.code || part.bits != table.bits || part.shape[0] != rows.shape[0])
+    Py_RETURN_FALSE;
+  const auto* const first = reinterpret_cast<std::int64_t*>(rows.data + rows.byte_offset);
+  const auto outside = [&](std::int64_t row) { return row < 0 || row >= table.shape[0]; };
+  if (std::any_of(first, first + rows.shape[0], outside)) Py_RETURN_FALSE;
+  for (std::int64_t i = 0; i < rows.shape[0]; ++i) {
+    std::memcpy(table.data + table.byte_offset + first[i] * bytes,
+                part.data + part.byte_offset + i * bytes, static_cast<std::size_t>(bytes));
+  }
+  Py_RETURN_TRUE;
+}
+
 PyObject* configure(PyObject*, PyObject* arguments) {
-  PyObject* exporter;
+  PyObject *exporter, *table;
   unsigned long long address;
   const char* name;
-  if (!PyArg_ParseTuple(arguments, "OKz", &exporter, &address, &name)) return nullptr;
+  if (!PyArg_ParseTuple(arguments, "OOKz", &exporter, &table, &address, &name)) return nullptr;
   Py_INCREF(exporter);
   Py_XDECREF(to_dlpack);
   to_dlpack = exporter;
+  const char* const kind = "dlpack_exchange_api";
+  exchange = PyCapsule_IsValid(table, kind)
+                 ? static_cast<Exchange*>(PyCapsule_GetPointer(table, kind))
+                 : nullptr;
+  if (exchange && (exchange->major != 1 || !exchange->describe)) exchange = nullptr;
   openmp_parallel = reinterpret_cast<OpenMpParallel>(static_cast<std::uintptr_t>(address));
   for (const InstructionSet& set : supported()) {
     chosen = set;
@@ -214,11 +270,14 @@ PyObject* configure(PyObject*, PyObject* arguments) {
 
 PyMethodDef methods[] = {
     {"configure", configure, METH_VARARGS,
-     "(to_dlpack, GOMP_parallel's address, widest instruction set) -> the set in use"},
+     "(to_dlpack, DLPack's table, GOMP_parallel's address, widest instruction set) -> the set in "
+     "use"},
     {"measure", measure, METH_VARARGS,
      "(jobs, threads) -> (batch, measures), or None if a tensor does not fit"},
     {"step", step, METH_VARARGS, "(batch, coefficients, threads) -> reports"},
     {"ascend", ascend, METH_VARARGS, "(batch, coefficients, threads): the dual step alone"},
+    {"put_rows", put_rows, METH_VARARGS,
+     "(table, rows, part), as capsules -> whether it could set table[rows] = part"},
     {nullptr, nullptr, 0, nullptr}};
 
 PyModuleDef definition = {

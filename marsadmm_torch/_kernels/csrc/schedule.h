@@ -11,7 +11,7 @@ constexpr Index kWorthThreads = 24000;  // entries, below which waking a thread 
 
 struct Task {
   Job* job;
-  Index offset, n, p;
+  Index offset, n, p, pitch;
   Measures measures;
   Report report;
 
@@ -23,11 +23,21 @@ std::vector<Task> cut(std::vector<Job>& jobs) {
   for (Job& job : jobs) {
     const Layout& l = job.layout;
     if (l.batch * l.n * l.p == 0) continue;
+    const Index strip = std::max<Index>(round_up(8 * kPieceEntries / l.n, 16), 128);
+    if (l.geometry == kSphere && !l.column_major && l.p > 2 * strip) {
+      for (Index matrix = 0; matrix < l.batch; ++matrix) {
+        for (Index j = 0; j < l.p; j += strip) {
+          tasks.push_back(
+              {&job, matrix * l.n * l.p + j, l.n, std::min(strip, l.p - j), l.p, {}, {}});
+        }
+      }
+      continue;
+    }
     const bool loose = l.geometry == kPlain || (l.geometry == kSphere && l.column_major);
     const Index columns = l.batch * l.p,
                 each = loose ? std::max<Index>(kPieceEntries / l.n, 1) : l.p;
     for (Index j = 0; j < columns; j += each) {
-      tasks.push_back({&job, j * l.n, l.n, std::min(each, columns - j), {}, {}});
+      tasks.push_back({&job, j * l.n, l.n, std::min(each, columns - j), 0, {}, {}});
     }
   }
   return tasks;
@@ -38,7 +48,7 @@ Index scratch_bytes(const Task& task, Phase phase, int threads) {
   const int geometry = task.job->layout.geometry;
   Index entries = geometry == kPlain ? 0 : task.p;
   if (phase == kStep) {
-    entries += 3 * task.size();
+    entries += 3 * task.n * std::max(task.p, task.pitch);
     if (geometry >= kStiefel) entries += (kBlock + (14 + threads) * task.p) * task.p;
   }
   return round_up(entries * (task.job->is_double ? 8 : 4), 64) + 64 * (16 + threads);
@@ -67,8 +77,8 @@ class Workspace {
 template <class T>
 void perform_as(Task& task, Phase phase, int threads, Scratch scratch) {
   const Layout& l = task.job->layout;
-  Piece<T> piece(*task.job, task.offset, {l.geometry, task.n, task.p, l.column_major, threads},
-                 scratch);
+  Piece<T> piece(*task.job, task.offset,
+                 {l.geometry, task.n, task.p, l.column_major, threads, task.pitch}, scratch);
   if (phase == kMeasure) task.measures = piece.measure();
   if (phase == kStep) task.report = piece.step();
   if (phase == kAscend) piece.ascend();
@@ -108,7 +118,8 @@ void run(Phase phase, std::vector<Job>& jobs, int threads) {
   std::vector<Task*> large, small;
   Index large_bytes = 0, small_bytes = 0, small_entries = 0;
   for (Task& task : tasks) {
-    const bool is_large = task.size() >= kWorthThreads && task.size() * 4 * threads > entries;
+    const bool is_large =
+        !task.pitch && task.size() >= kWorthThreads && task.size() * 4 * threads > entries;
     (is_large ? large : small).push_back(&task);
     Index& bytes = is_large ? large_bytes : small_bytes;
     bytes = std::max(bytes, scratch_bytes(task, phase, threads));

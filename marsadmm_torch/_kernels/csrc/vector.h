@@ -63,6 +63,15 @@ INLINE Vec<T> splat(T value) {
   return value - Vec<T>{};
 }
 
+// The address may lie past the end, and so is not formed as a pointer.
+template <class T>
+INLINE void prefetch([[maybe_unused]] const T* from, [[maybe_unused]] Index ahead) {
+#ifdef __GNUC__
+  __builtin_prefetch(
+      reinterpret_cast<void*>(reinterpret_cast<std::size_t>(from) + ahead * sizeof(T)), 0, 2);
+#endif
+}
+
 // Calls with this tag in place of a count move whole vectors.
 struct Whole {};
 

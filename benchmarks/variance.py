@@ -1,0 +1,25 @@
+"""How much of the data some components explain."""
+
+import numpy as np
+
+from .store import Row
+
+
+def measures(covariance: np.ndarray, components: np.ndarray) -> Row:
+    """Of components in columns, as shares of the total variance. Their lengths do not matter."""
+    lengths = np.linalg.norm(components, axis=0)
+    unit = components[:, lengths > 0].astype(float) / lengths[lengths > 0]
+    left, values, _ = np.linalg.svd(unit, full_matrices=False)
+    basis, rest, adjusted = left[:, values > 1e-5], unit.T @ covariance @ unit, 0.0
+    # Zou, Hastie and Tibshirani: a score counts only for what earlier scores do not explain.
+    # Every method gets the same greedy order, largest first.
+    for _ in range(len(rest)):
+        best = rest.diagonal().argmax()
+        if rest[best, best] > 1e-12 * covariance.trace():
+            adjusted += rest[best, best]
+            rest = rest - np.outer(rest[best], rest[best]) / rest[best, best]
+    return {
+        "zeros": float((components == 0).mean()),
+        "adjusted": float(adjusted / covariance.trace()),
+        "subspace": float((basis * (covariance @ basis)).sum() / covariance.trace()),
+    }

@@ -1,0 +1,1 @@
+"""The parts of OrthogonalSparsePCA: reading the data, and driving the optimizer."""

@@ -1,0 +1,34 @@
+"""torch's wrapper around step, which runs hooks and labels profiles, only when it has work.
+
+It costs as much as the compiled kernel does on a small parameter.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch.optim import Optimizer
+
+Step = TypeVar("Step", bound=Callable[..., Any])
+
+
+def with_step_hooks(step: Step) -> Step:
+    try:
+        module = sys.modules[Optimizer.__module__]
+        before, after = module._global_optimizer_pre_hooks, module._global_optimizer_post_hooks
+        is_profiling = torch.autograd._profiler_enabled
+    except AttributeError:  # another torch: it wraps the step itself
+        return step
+    wrapped = Optimizer.profile_hook_step(step)
+
+    @wraps(step)
+    def choose(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+        return (wrapped if own or before or after or is_profiling() else step)(
+            self, *args, **kwargs
+        )
+
+    choose.hooked = True  # type: ignore[attr-defined]
+    return cast(Step, choose)
