@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ._control.given import summed_gain
-from ._finalize.auxiliary import auxiliary, dual, usable_average
+from ._finalize.auxiliary import auxiliary, dual
 from ._penalties.terms import Term
 from ._step.view import View
 
@@ -35,7 +35,7 @@ def residuals(view: View, from_estimate: bool) -> KKTResiduals:
 
     subgradient = feasibility = 0.0
     for term in view.terms:
-        image, y = term.operator.apply(x), auxiliary(view, term, usable_average(view, x))
+        image, y = term.operator.apply(x), auxiliary(view, term, x)
         dual_bar = dual(view, term)
         if term.auxiliary_key in state:
             # lambda_bar = lambda_previous - rho (A x - y), and lambda has already moved by beta.

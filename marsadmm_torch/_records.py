@@ -68,6 +68,7 @@ class Report(NamedTuple):
     length: Any = 0.0  # the direction
     lag: Any = 0.0  # average - x, afterwards
     gap: Any = 0.0  # A x - y afterwards, or for an average the pull that it causes
+    total_squares: Any = 0.0
 
 
 class Facts(NamedTuple):

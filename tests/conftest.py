@@ -33,6 +33,11 @@ def device(request):
     torch.set_default_device(None)
 
 
+@pytest.fixture(params=[None, False], ids=["compiled", "tensor"])
+def fused(request):
+    return request.param
+
+
 @pytest.fixture
 def double(device):
     """As `device`, with float64 as the default dtype."""

@@ -123,3 +123,58 @@ def test_mnist_and_its_truncation(options):
     (raw / "train-images-idx3-ubyte").write_bytes(images[:-5])
     with pytest.raises(DataError, match="truncated"):
         data.load("mnist", options)
+
+
+CSV = "a,b,c,label\n0.5,0,2,1\n0,1,0,0\n0,0,0,0\n-1,4,0,1\n"
+BARE = CSV.partition("\n")[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "contents"),
+    [
+        ("header.csv", CSV.encode()),
+        ("bare.csv", BARE.encode("utf-8-sig")),
+        ("no-suffix", CSV.encode()),
+        ("title.csv", ("Survey, 2024: part 1\n\n" + CSV).encode()),
+        ("padded.csv", ("Survey,,,\n,,,\n" + CSV + ",,,\n").replace("\n", "\r\n").encode()),
+        (
+            "german.csv",
+            CSV.replace(",", ";").replace(".", ",").replace("a;", "ä;").encode("cp1252"),
+        ),
+        ("wide.tsv", CSV.replace(",", "\t").replace("\n", "\n\n").encode("utf-16")),
+        ("index.csv", b",a,b,c,label\n0,0.5,0,2,1\n1,0,1,0,0\n2,0,0,0,0\n3,-1,4,0,1\n"),
+        (
+            "words.csv.gz",
+            gzip.compress(BARE.replace("1\n", "yes\n").replace("0\n", "no\n").encode()),
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_tables_as_people_save_them(options, name, contents):
+    assert load_bytes(options, name, contents).signed().tolist() == SIGNED
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1;1,234\n2;5,678\n", "'1,234' on line 1, where the comma may mark decimals or thousands"),
+        ("1;1.234,5\n2;3,5\n", "decimals or thousands"),
+        ("0,1,2\n5,6,7\n8,9,1\n", "may be a header or a sample"),
+        (CSV.replace("0,1,0,0", "0,,0,0"), "nothing on line 3, column 2"),
+        (CSV.replace("0,1,0,0", "0,n/a,0,0"), "'n/a' on line 3, column 2"),
+        (CSV + "1,2\n", "2 values on line 6"),
+        ("a,b\nc,d\n", "no column of numbers"),
+        ("\n", "empty"),
+    ],
+)
+def test_a_doubtful_table_names_the_cause(options, text, message):
+    with pytest.raises(DataError, match=message):
+        load_bytes(options, "table.csv", text.encode())
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_only_coil_s_own_bytes_are_rescaled(options, by_name):
+    values = np.array([[-1.5, 2.5], [0.5, 3.0]] if by_name else [[0.0, 200], [100, 3]])
+    scipy.io.savemat(options.data / "COIL20.mat", {"X": values})
+    found = data.load("coil20" if by_name else str(options.data / "COIL20.mat"), options)
+    assert found.features.tolist() == values.tolist()

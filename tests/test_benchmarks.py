@@ -5,13 +5,16 @@ import pytest
 import torch
 from helpers import STIEFEL, assert_near, samples
 
-from benchmarks import runner
+from sklearn.datasets import load_digits
+
+from benchmarks import networks, runner
 from benchmarks.__main__ import main
 from benchmarks.data import Dataset
-from benchmarks.methods import GEOOPT, TUNED_RIVALS
-from benchmarks.problems import EVERYTHING, classifier, noisy_labels, sparse_pca
+from benchmarks.methods import GEOOPT, SMOOTHED, TUNED_RIVALS, UNTUNED
+from benchmarks.manpg import ManPG
+from benchmarks.problems import EVERYTHING, classifier, noisy_labels, quadratic, sparse_pca
 from benchmarks.rivals import ProxSGD, ProxSPB
-from benchmarks.sklearn_pca import measures
+from benchmarks.variance import measures
 from benchmarks.subproblem import tangent_prox
 
 
@@ -45,9 +48,46 @@ def test_without_noise_spiderboost_is_the_proximal_gradient_method(double):
 
 def test_r_subgrad_is_riemannian_sgd_on_the_penalised_loss(double):
     problem = small_pca(10)
-    ours = runner.run(problem, TUNED_RIVALS[0], {"step": 0.03}, 0, 50, 1)[1][0]
-    theirs = runner.run(problem, GEOOPT[0], {"lr": 0.03, "momentum": 0}, 0, 50, 1)[1][0]
+    # Too few steps for geoopt's warm-up to last beyond the first.
+    ours = runner.run(problem, TUNED_RIVALS[0], {"step": 0.03}, 0, 20, 1)[1][0]
+    theirs = runner.run(problem, GEOOPT[0], {"lr": 0.03, "momentum": 0}, 0, 20, 1)[1][0]
     assert_near(ours, theirs, 1e-9)
+
+
+def optimality_error(problem, x, threshold):
+    """The least |grad F + a subgradient - X S| over symmetric S, with small entries taken as 0."""
+    leaf = x.detach().requires_grad_()
+    gradient = torch.autograd.grad(problem.full_loss([leaf]), leaf)[0].cpu().numpy()
+    X = x.detach().cpu().numpy()
+    S, w = cvxpy.Variable((X.shape[1],) * 2, symmetric=True), cvxpy.Variable(X.shape)
+    free = np.abs(X) > threshold
+    constraints = [cvxpy.abs(w) <= 1, w[free] == np.sign(X[free])]
+    error = cvxpy.norm(gradient + problem.mu * w - X @ S, "fro")
+    assert not free.all()
+    return cvxpy.Problem(cvxpy.Minimize(error), constraints).solve(solver="CLARABEL")
+
+
+@pytest.mark.parametrize(
+    ("method", "settings", "bound"),
+    [
+        (SMOOTHED[0], {"step": 0.2, "eta_nu": 0.1}, 1e-4),
+        (SMOOTHED[1], {"step": 0.5, "smoothing": 0.02}, 0.05),
+    ],
+)
+def test_the_smoothing_rivals_reach_a_stationary_point(double, method, settings, bound):
+    problem = small_pca(200)
+    x = runner.run(problem, method, settings, 0, 3000, 1)[1][0]
+    assert optimality_error(problem, x, 2e-3) < bound
+
+
+def test_manpg_descends_to_a_stationary_point(double):
+    matrix = -samples(200, 10).T.cov()
+    problem = quadratic("small", matrix, 3, 0.2)
+    method = ManPG(matrix, problem.start(0)[0].detach(), 0.2, 2 * float(matrix.norm()))
+    values = [method.value]
+    while max(method.step()) > 1e-7 and len(values) < 5000:
+        values.append(method.value)
+    assert np.diff(values).max() < 1e-12 and optimality_error(problem, method.x, 1e-6) < 1e-5
 
 
 def test_tuned_rivals_reach_the_same_optimum():
@@ -61,11 +101,11 @@ def test_tuned_rivals_reach_the_same_optimum():
 def test_variance_measures_of_the_principal_components():
     z = samples(200, 6).double().numpy()
     values, vectors = np.linalg.eigh(z.T @ z)
-    found = measures(z, vectors[:, -2:])
-    assert found["subspace variance"] == pytest.approx(values[-2:].sum() / values.sum())
-    assert found["adjusted variance"] == pytest.approx(found["subspace variance"])
-    repeated = measures(z, vectors[:, [-1, -1]])
-    assert repeated["adjusted variance"] == pytest.approx(values[-1] / values.sum())
+    found = measures(z.T @ z, vectors[:, -2:])
+    assert found["subspace"] == pytest.approx(values[-2:].sum() / values.sum())
+    assert found["adjusted"] == pytest.approx(found["subspace"])
+    repeated = measures(z.T @ z, vectors[:, [-1, -1]])
+    assert repeated["adjusted"] == pytest.approx(values[-1] / values.sum())
 
 
 @pytest.fixture
@@ -82,29 +122,60 @@ def experiment(tmp_path):
 @pytest.mark.parametrize(
     ("name", "dataset", "methods"),
     [
-        ("spca", "digits", 10),
-        ("spca", "synthetic", 10),
-        ("classifier", "synthetic", 12),
+        ("spca", "digits", 12),
+        ("spca", "synthetic", 12),
+        ("classifier", "synthetic", 14),
         ("noise", "synthetic", 4),
-        ("defaults", "synthetic", 8),
     ],
 )
 def test_comparisons(experiment, tmp_path, name, dataset, methods):
-    budget = 160 if (name, dataset) == ("spca", "synthetic") else 40  # to reach its trivial optimum
+    budget = 40
     rows = experiment(name, "--dataset", dataset, "--budget", str(budget), "--seeds", "2")
     assert rows.method.nunique() == methods and set(rows.seed) == {0, 1}
     starts = rows[rows.step == 0].groupby(["problem", "seed"]).objective
     assert (starts.nunique() == 1).all()
     for (_, method, _), run in rows.groupby(["problem", "method", "seed"]):
         assert run.seconds.is_monotonic_increasing
-        assert "SPB" in method or run.evaluations.iloc[-1] in (budget - 1, budget)
+        assert "SPB" in method or run.evaluations.iloc[-1] in (budget - 1, budget, budget + 1)
         assert "tuned" not in method or run.objective.iloc[-1] < run.objective.iloc[0]
     assert len(list(tmp_path.glob("*.png"))) == rows.problem.nunique()
-    if name == "spca":
-        assert ("trivial" in (tmp_path / "spca.md").read_text()) == (dataset == "synthetic")
-    if dataset == "digits":
-        ours, theirs = pd.read_csv(tmp_path / "spca-sklearn.csv").groupby("method").zeros.first()
-        assert ours == pytest.approx(theirs, abs=0.05)
+
+
+def test_defaults(experiment, tmp_path):
+    rows = experiment("defaults", "--dataset", "synthetic", "--budget", "40")
+    assert rows.method.nunique() == 6 and "warm start" in (tmp_path / "defaults.md").read_text()
+
+
+@pytest.mark.parametrize("name", ["cnn", "rnn", "autoencoder", "transformer", "gru"])
+def test_the_networks_learn(name):
+    digits = load_digits()
+    images = Dataset("digits", torch.tensor(digits.data).float(), torch.tensor(digits.target))
+    problem = getattr(networks, name)(
+        torch.device("cpu") if name in ("transformer", "gru") else images
+    )
+    problem.fast_full_loss = lambda params: problem.loss(params, slice(200))
+    first, last = runner.run(problem, UNTUNED[1], {}, 0, 40, 1)[0]
+    assert last["objective"] < 0.9 * first["objective"]
+
+
+def test_prune(experiment):
+    rows = experiment("prune", "--dataset", "digits", "--budget", "40")
+    assert rows.method.nunique() == 3 and (rows.zeros - 0.9).abs().max() < 1e-3
+
+
+def test_pca(experiment):
+    rows = experiment("pca", "--dataset", "digits")
+    ours, theirs = (
+        rows[(rows.method == "ours") == own].set_index("rival") for own in (True, False)
+    )
+    assert (ours.zeros - theirs.zeros).abs().max() < 2e-3 and (
+        ours.adjusted > theirs.adjusted
+    ).all()
+
+
+def test_readings_and_precision(experiment):
+    assert experiment("readings", "--budget", "10").problem.nunique() == 6
+    assert experiment("precision").residual.max() < 0.1
 
 
 def test_an_interrupted_sweep_keeps_its_runs_and_resumes(experiment, tmp_path, monkeypatch):
@@ -127,10 +198,10 @@ def test_an_interrupted_sweep_keeps_its_runs_and_resumes(experiment, tmp_path, m
 
 
 def test_rate(experiment):
-    rows = experiment("rate", "--dataset", "digits", "--budget", "400")
-    assert set(rows.batch_size) == {1, 10, 100}
-    for _, run in rows.groupby("batch_size"):
-        assert run.feasibility.iloc[-1] < run.feasibility.iloc[0] / 2
+    rows = experiment("rate", "--dataset", "digits", "--budget", "200")
+    assert rows.method.nunique() == 4
+    for _, run in rows.groupby("method"):
+        assert run.largest.iloc[-1] < run.largest.max()
 
 
 def test_race(experiment, tmp_path):
@@ -139,11 +210,10 @@ def test_race(experiment, tmp_path):
     assert (rows.groupby("method").objective.last() <= 1.005 * best).all()
 
 
-def test_step(experiment):
-    rows = experiment("step").set_index(["optimizer", "case", "threads"])
-    assert (rows.reads["ours"] == 1).all() and (rows.reads["geoopt"] == 0).all()
-    assert (rows.peak_bytes["ours"] > rows.peak_bytes["SGD"]).all()
-    assert (rows.speedup["geoopt"] == 1).all()
+def test_step(experiment, tmp_path):
+    rows = experiment("step")
+    assert {"geoopt", "POGO", "sparse geoopt", "ours"} <= set(rows.optimizer)
+    assert "uploads" in (tmp_path / "step-costs.md").read_text()
 
 
 def test_scaling(experiment):

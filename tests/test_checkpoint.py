@@ -20,12 +20,12 @@ from helpers import (
 
 from marsadmm_torch import L1, MARSADMM, FiniteDifference
 
-FIXTURE = Path(__file__).parent / "fixtures" / "format_1.pt"
+FIXTURES = Path(__file__).parent / "fixtures"
 KINDS = ["defaults", "momentum", "paper"]
 
 
 def build(kind, dtype=torch.float64, **overrides):
-    """The fixture holds runs of this setup: do not change it."""
+    """The fixtures hold runs of this setup: do not change it."""
     manifolds = [STIEFEL, STIEFEL, CANONICAL, SPHERE, geoopt.Euclidean()]
     grid = torch.arange(12, dtype=torch.float32).view(4, 3)
     xs = [
@@ -85,16 +85,102 @@ def test_a_resumed_run_is_bit_for_bit_the_same(request, device, kind, loop, stop
         assert_identical(snapshot(each), snapshot(optimizer))
 
 
+def kind_and_loop(name):
+    return ("defaults", "plain") if name == "plain" else (name, "closure")
+
+
+def objective(xs):
+    """That of `advance`, averaged over its batches."""
+    losses = [(sum(xs) * (1 + k) - 1).square().mean() for k in range(3)]
+    penalty = sum(L1(0.1)(x) for x in xs[:4]) + L1(0.2)(FiniteDifference()(xs[3]))
+    return float(sum(losses).detach() / 3 + penalty.detach())
+
+
+@pytest.mark.parametrize("source", ["state_dict", "pickle"])
 @pytest.mark.parametrize("name", [*KINDS, "plain"])
-def test_format_1_loads_whole_and_continues(name):
-    kind, loop = ("defaults", "plain") if name == "plain" else (name, "closure")
-    saved = torch.load(FIXTURE, weights_only=True)[name]
+def test_format_1_loads_whole_and_continues(name, source):
+    kind, loop = kind_and_loop(name)
+    saved = torch.load(FIXTURES / "format_1.pt", weights_only=True)[name]
     assert saved["after 25"][1]["format_version"] == 1
+    optimizer = resume(kind, saved["after 25"])
+    if source == "pickle":
+        optimizer = pickle.loads((FIXTURES / "format_1.pickle").read_bytes())[name]
+    xs = [x for group in optimizer.param_groups for x in group["params"]]
+    for index, state in saved["after 25"][1]["state"].items():
+        for key, value in state.items():
+            assert_near(
+                *(torch.as_tensor(v) for v in (optimizer.state[xs[index]][key], value)), 1e-12
+            )
+    assert_near(optimizer.auxiliary(xs[0]), saved["after 25"][1]["state"][0]["auxiliary"], 1e-12)
+    assert_near(optimizer.dual(xs[0]), saved["after 25"][1]["state"][0]["dual"], 1e-12)
+    with optimizer.finalized():
+        assert not xs[0][optimizer.auxiliary(xs[0]) == 0].any()
+    first = objective(xs)
+    for step in range(25, 30):
+        advance(optimizer, [step], loop)
+        assert kind != "defaults" or objective(xs) < 1.1 * first
+    for x, expected in zip(xs, saved["after 30"] if kind != "defaults" else []):
+        assert_near(x, expected, 1e-9)
+
+
+def test_penalties_pickled_with_format_1():
+    saved = pickle.loads((FIXTURES / "format_1.pickle").read_bytes())
+    for penalty, expected in zip(saved["penalties"], saved["proxes"], strict=True):
+        assert_near(penalty.prox(saved["argument"], 0.5), expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", [*KINDS, "plain"])
+def test_format_2_loads_whole_and_continues(name):
+    kind, loop = kind_and_loop(name)
+    saved = torch.load(FIXTURES / "format_2.pt", weights_only=True)[name]
+    assert saved["after 25"][1]["format_version"] == 2
     optimizer = resume(kind, saved["after 25"])
     assert_identical(snapshot(optimizer), saved["after 25"])
     advance(optimizer, range(25, 30), loop)
     for x, expected in zip(snapshot(optimizer)[0], saved["after 30"]):
         assert_near(x, expected, 1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("model_first", [True, False])
+@pytest.mark.filterwarnings("ignore:finalize could not")
+def test_a_checkpoint_of_the_finalised_point_resumes_bit_for_bit(kind, dtype, model_first):
+    _, optimizer = build(kind, dtype)
+    advance(optimizer, range(25))
+    iterate = snapshot(optimizer)[0]
+    with optimizer.finalized():
+        saved = through_a_file(snapshot(optimizer))
+    assert not torch.equal(saved[0][0], iterate[0])
+    resumed = resume(kind, saved, dtype)
+    for x, value in zip(resumed.param_groups[0]["params"], [] if model_first else saved[0]):
+        x.data.copy_(value)
+    for each in (optimizer, resumed):
+        advance(each, range(25, 30))
+    assert_identical(snapshot(resumed), snapshot(optimizer))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_checkpoint_moves_between_the_kernels(kind):
+    _, optimizer = build(kind)
+    _, moving = build(kind)
+    for start in range(0, 20, 5):
+        saved = through_a_file(snapshot(moving))
+        xs, moving = build(kind, fused=None if start % 10 else False)
+        for x, value in zip(xs, saved[0]):
+            x.data.copy_(value)
+        moving.load_state_dict(saved[1])
+        assert moving.param_groups[0]["fused"] is (None if start % 10 else False)
+        for each in (optimizer, moving):
+            advance(each, range(start, start + 5))
+    for ours, expected in zip(snapshot(moving)[0], snapshot(optimizer)[0]):
+        assert_near(ours, expected, 1e-9)
+
+
+def test_a_parameter_that_lost_its_manifold_is_refused():
+    x = point(STIEFEL, 5, 2)
+    with pytest.raises(ValueError, match="Euclidean, but the checkpoint's is Stiefel"):
+        MARSADMM([torch.nn.Parameter(x.detach())]).load_state_dict(MARSADMM([x]).state_dict())
 
 
 def test_penalties_and_operators_stay_the_new_optimizers():
@@ -115,7 +201,7 @@ def test_penalties_and_operators_stay_the_new_optimizers():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: saved.update(format_version=2), "version 2"),
+        (lambda saved: saved.update(format_version=3), "version 3"),
         (lambda saved: saved["param_groups"].pop(), "groups have"),
         (lambda saved: saved["param_groups"][2].update(shapes=[[3, 4]]), r"shape \(3, 4\)"),
         (lambda saved: saved["param_groups"][2].update(lr=-1), "lr"),

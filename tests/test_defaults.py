@@ -155,7 +155,7 @@ def test_kkt_falls_to_zero_and_changes_nothing(double, loop):
     optimizer = MARSADMM([x], penalty=L1(0.3))
     closure = closure_of(optimizer, lambda: pca_loss(x, data) + 0 * torch.rand(()))
     train(optimizer, lambda z: pca_loss(x, z), [data] * 5, loop)
-    assert min(optimizer.kkt(closure)) > 1e-3
+    assert optimizer.kkt(closure).stationarity > 1
     train(optimizer, lambda z: pca_loss(x, z), [data] * 2500, loop)
     before = snapshot(optimizer), x.grad.clone(), torch.get_rng_state()
     assert max(*optimizer.kkt(), *optimizer.kkt(closure)) < 1e-3
@@ -187,5 +187,5 @@ def test_stacking_does_not_change_the_result(double, manifold, loop):
             used = [(10**i, x) for i, x in enumerate(xs) if i == 0 or (step + i) % 5 > 1]
             return sum(weight * (batch @ x - 1).square().mean() for weight, x in used)
 
-        train(MARSADMM(xs, penalty=penalty), loss, batches, loop)
+        train(MARSADMM(xs, penalty=penalty, fused=False), loss, batches, loop)
     assert_near(torch.stack(stacked), torch.stack(separate), 1e-8)

@@ -1,5 +1,7 @@
 """What a GPU would need, shown without one."""
 
+from functools import partial
+
 import geoopt
 import pytest
 import torch
@@ -10,9 +12,9 @@ from benchmarks.meters import count_calls, state_bytes
 from marsadmm_torch import L1, MARSADMM, FiniteDifference, GroupLasso
 
 MAKERS = {
-    "defaults": MARSADMM,
-    "paper": MARSADMM.paper,
-    "momentum": lambda params, **options: MARSADMM(params, 0.1, 0.9, **options),
+    "defaults": partial(MARSADMM, fused=False),
+    "paper": partial(MARSADMM.paper, fused=False),
+    "momentum": lambda params, **options: MARSADMM(params, 0.1, 0.9, fused=False, **options),
 }
 
 
@@ -35,16 +37,37 @@ def test_one_host_read_a_step(kind, copies):
     params = assorted(copies)
     groups = [{"params": params[:2], "operator": torch.randn(4, 9)}, {"params": params[2:]}]
     step = stepping(MAKERS[kind](groups, penalty=L1(0.1)), params)
+    step()  # the first also measures the penalties
     assert [count_calls(step)[1] for _ in range(12)] == [1] * 12
+
+
+def test_constants_are_uploaded_once():
+    penalty, u = GroupLasso(groups=[[0, 1]]), torch.ones(3, 2, device="meta")
+    penalty.prox(u, 1.0)
+    with CopiesToDevice() as watch:
+        penalty.prox(u, 1.0)
+    assert watch.count == 0
+    with CopiesToDevice() as watch:
+        GroupLasso(groups=[[0, 1]]).prox(u, 1.0)
+    assert watch.count == 2
+
+
+class CopiesToDevice(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.count += func is torch.ops.aten._to_copy.default and args[0].device != result.device
+        return result
 
 
 def test_calls_do_not_grow_with_like_shaped_parameters():
     def calls(copies):
         params = [point(STIEFEL, 9, 3) for _ in range(copies)]
-        optimizer = MARSADMM(params, penalty=L1(0.1))
+        optimizer = MARSADMM(params, penalty=L1(0.1), fused=False)
         for param in params:
             param.grad = torch.randn_like(param)
-        return [count_calls(optimizer.step)[0] for _ in range(4)][-1]
+        return [count_calls(optimizer.step) for _ in range(4)][-1]
 
     assert calls(2) == calls(50)
 
@@ -62,7 +85,7 @@ class OneDevice(TorchDispatchMode):
 @pytest.mark.parametrize("kind", MAKERS)
 def test_state_lives_on_the_parameters_device(monkeypatch, kind):
     # Meta tensors have no values, so the one read is answered here, and an operator's checks too.
-    monkeypatch.setattr(torch.Tensor, "tolist", lambda self: [1e-4] * len(self))
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda self: [1e-5] * len(self))
     monkeypatch.setattr("marsadmm_torch._operators._check_linear", lambda *_: None)
     params = [geoopt.ManifoldParameter(p.data.to("meta"), p.manifold) for p in assorted(2)]
     groups = [
@@ -79,12 +102,12 @@ def test_state_lives_on_the_parameters_device(monkeypatch, kind):
 
 
 @pytest.mark.parametrize("kind", MAKERS)
-def test_state_is_at_most_four_parameters_large(device, kind):
+def test_state_is_at_most_five_parameters_large(device, kind):
     params = assorted(2)
     optimizer = MAKERS[kind](params, penalty=L1(0.1))
     addresses = [param.data_ptr() for param in params]
     for _ in range(3):
         stepping(optimizer, params)()
-    scalars = 4 * len(params)  # the paper's beta
-    assert state_bytes(optimizer) <= 4 * sum(param.nbytes for param in params) + scalars
+    scalars = 24 * len(params)  # the last step's report
+    assert state_bytes(optimizer) <= 5 * sum(param.nbytes for param in params) + scalars
     assert addresses == [param.data_ptr() for param in params]

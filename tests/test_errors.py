@@ -2,6 +2,7 @@
 
 import math
 
+import geoopt
 import pytest
 import torch
 from helpers import (
@@ -34,6 +35,8 @@ class WrongAdjoint:
             for value in (-1, math.nan, math.inf)
         ),
         ({"lr": "0.1"}, TypeError, "lr must be a number"),
+        ({"fused": "yes"}, TypeError, "fused"),
+        ({"maximise": True}, ValueError, "did you mean 'maximize'"),
         ({"stabilize": 0}, ValueError, "stabilize"),
         ({"nesterov": True}, ValueError, "nesterov"),
         ({"momentum": 1.0, "penalty": L1()}, ValueError, "below 1"),
@@ -175,18 +178,78 @@ def test_a_closure_without_backward(clearing):
     assert_identical(before, snapshot(optimizer))
 
 
-def test_a_sparse_gradient():
-    table = torch.nn.Embedding(5, 3, sparse=True)
-    with pytest.raises(RuntimeError, match="sparse gradient"):
-        take_step(MARSADMM(table.parameters()), lambda: table(torch.tensor([1])).sum())
+SPOILERS = {
+    "zero column": lambda x: x[:, 1].zero_(),
+    "zero row": lambda x: x[1].zero_(),
+    "copied column": lambda x: x[:, 1].copy_(x[:, 0]),
+    "zero": torch.Tensor.zero_,
+    "scaled up": lambda x: x.mul_(1e6),
+    "huge": lambda x: x.mul_(1e30),
+    "tiny": lambda x: x.mul_(1e-30),
+    "nan": lambda x: x[0, 0].fill_(math.nan),
+}
+
+
+@pytest.mark.parametrize("options", [(1e-2, 0), (1e-2, 0.9), (1e-2,), ()])
+@pytest.mark.parametrize("manifold", [STIEFEL, CANONICAL, SPHERE, geoopt.EuclideanStiefelExact()])
+def test_whatever_was_done_a_step_ends_on_the_manifold_or_raises(fused, manifold, options):
+    for name, spoil in SPOILERS.items():
+        x = point(manifold, 30, 4)
+        optimizer = MARSADMM([x], *options, fused=fused)
+        train(optimizer, lambda _, x=x: x[2:].sin().sum(), range(3), "plain")
+        spoil(x.data)
+        before = x.detach().clone()
+        try:
+            optimizer.step()
+        except FloatingPointError:
+            assert name in ("huge", "nan") or (name == "scaled up" and "Exact" in repr(manifold))
+            torch.testing.assert_close(x.detach(), before, rtol=0, atol=0, equal_nan=True)
+        else:
+            assert manifold.check_point_on_manifold(x, atol=1e-4), name
+
+
+@pytest.mark.parametrize("manifold", [STIEFEL, CANONICAL, SPHERE, geoopt.Euclidean()])
+def test_a_step_that_overflows_changes_no_group(fused, manifold):
+    xs = [point(SPHERE, 5), point(manifold, 6, 2)]
+    optimizer = MARSADMM([{"params": x} for x in xs], 0.1, 0.9, fused=fused)
+    train(optimizer, lambda _: sum(x.sin().sum() for x in xs), range(2), "plain")
+    optimizer.param_groups[1]["lr"] = 1e39
+    before = snapshot(optimizer)
+    with pytest.raises(FloatingPointError, match="infinite step"):
+        optimizer.step()
+    assert_identical(before, snapshot(optimizer))
+
+
+def test_a_prox_that_returns_nan_changes_nothing():
+    class Broken:
+        factor = 1.0
+
+        def prox(self, u, step):
+            return u * self.factor
+
+    x, penalty = point(SPHERE, 5), Broken()
+    optimizer = MARSADMM([x], penalty=penalty)
+    train(optimizer, lambda _: x.sum(), range(2), "plain")
+    before, penalty.factor = snapshot(optimizer), math.nan
+    with pytest.raises(FloatingPointError, match="its penalty"):
+        optimizer.step()
+    assert_identical(before, snapshot(optimizer))
 
 
 @pytest.mark.parametrize("manifold", [STIEFEL, CANONICAL, SPHERE])
-def test_a_parameter_off_its_manifold(device, manifold):
+def test_a_complex_parameter_on_a_real_manifold(manifold):
+    x = geoopt.ManifoldParameter(torch.randn(5, 2, dtype=torch.cfloat), manifold)
+    with pytest.raises(TypeError, match="complex parameter cannot lie"):
+        MARSADMM([x])
+
+
+@pytest.mark.parametrize("manifold", [STIEFEL, CANONICAL, SPHERE])
+def test_a_parameter_off_its_manifold(double, manifold):
     x = point(manifold, 6, 3)
     torch.nn.init.normal_(x)
     with pytest.warns(UserWarning, match=r"not on its .*stabilize\(\)"):
         take_step(MARSADMM([x]), lambda: x.sum())
+    assert manifold.check_point_on_manifold(x, atol=1e-12, rtol=0)
     torch.nn.init.normal_(x)
     optimizer = MARSADMM([x])
     optimizer.stabilize()

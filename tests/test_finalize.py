@@ -1,3 +1,5 @@
+import copy
+
 import geoopt
 import pytest
 import torch
@@ -16,6 +18,7 @@ from helpers import (
 )
 from torch.nn.functional import normalize, softshrink
 
+from benchmarks.meters import count_calls
 from marsadmm_torch import L1, MARSADMM, Box, GroupLasso, NonNegative, NuclearNorm, Shifted
 
 
@@ -79,11 +82,51 @@ def test_the_average_does_not_undo_a_low_rank(device):
     assert torch.linalg.svdvals(x.detach().cpu())[-1] < 1e-5
 
 
-def test_a_closure_replaces_the_average_by_the_previous_point(device):
-    x, optimizer, _ = noisy_sphere(L1(0.5))
-    for loop in ("plain", "closure", "plain"):
-        train(optimizer, lambda _: x.sum(), range(2), loop)
-        assert sum(torch.is_tensor(value) for value in optimizer.state[x].values()) == 4
+def test_the_average_starts_again_once_x_has_been_set(device):
+    x, optimizer, _ = noisy_sphere(L1(0.01))
+    flipped = x.detach().neg_().clone()
+    for _ in range(4):
+        train(optimizer, lambda _: 0 * x.sum(), range(1), "plain")
+        with optimizer.finalized():
+            assert x @ flipped > 0.95
+
+
+@pytest.mark.parametrize("size", [2, 3, 8])
+@pytest.mark.filterwarnings("ignore:finalize could not")
+def test_a_square_matrix_stays_in_its_component(size):
+    for mu in [0.1, 1.0, 5.0] * 3:
+        x = point(CANONICAL, size, size)
+        sign, optimizer = torch.det(x.detach()).sign(), MARSADMM([x], penalty=L1(mu))
+        for _ in range(5):
+            train(optimizer, lambda _, x=x: 5 * (x * torch.randn_like(x)).sum(), range(20), "plain")
+            with optimizer.finalized():
+                assert torch.det(x.detach()).sign() == sign and orthogonality_error(x) < 1e-5
+
+
+def test_eval_and_train(device):
+    x, optimizer, data = trained(STIEFEL, L1(0.2))
+    other = copy.deepcopy(optimizer)
+    before = snapshot(optimizer)
+    for _ in range(2):
+        optimizer.eval()
+        assert (x == 0).float().mean() > 0.3
+    assert count_calls(optimizer.eval)[0] == 0
+    for _ in range(2):
+        optimizer.train()
+        assert_identical(before, snapshot(optimizer))
+    assert count_calls(optimizer.train)[0] == 0
+    optimizer.eval()
+    for each in (optimizer, other):  # with no train()
+        train(each, lambda z, each=each: pca_loss(each.param_groups[0]["params"][0], z), [data] * 2)
+    assert_identical(snapshot(other), snapshot(optimizer))
+
+
+def test_eval_before_the_first_step(device):
+    optimizer = MARSADMM([point(STIEFEL, 8, 2)], penalty=L1(0.2))
+    before = snapshot(optimizer)
+    for call in (optimizer.train, optimizer.eval, optimizer.train, optimizer.finalize):
+        call()
+        assert_identical(before, snapshot(optimizer))
 
 
 def test_512_columns(device):
@@ -162,7 +205,7 @@ def test_leaves_alone_what_has_no_structure_of_its_own(device):
         {"params": xs[0]},
         {"params": xs[1], "penalty": L1(1.0), "operator": torch.randn(4, 6)},
     ]
-    optimizer = MARSADMM([*groups, {"params": xs[2], "penalty": L1(1.0)}])
+    optimizer = MARSADMM([*groups, {"params": xs[2], "penalty": L1(1.0)}], 0.1, 0.9)
     train(optimizer, lambda _: xs[0] @ xs[1], range(5))
     before = snapshot(optimizer)
     optimizer.finalize()

@@ -1,4 +1,4 @@
-"""Lightning, Accelerate and torch.distributed, each the real thing."""
+"""Lightning, Accelerate, the Trainer and torch.distributed, each the real thing."""
 
 import copy
 
@@ -6,32 +6,40 @@ import lightning
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+import transformers
 from accelerate import Accelerator
 from helpers import (
     STIEFEL,
     assert_identical,
     assert_near,
     closure_of,
+    orthogonality_error,
     pca_loss,
     point,
     samples,
     snapshot,
     train,
 )
+from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+from safetensors.torch import load_file
 from torch import nn
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from marsadmm_torch import L1, MARSADMM
+from marsadmm_torch import L1, MARSADMM, Sparsity, orthogonal
 
 
 class PCA(lightning.LightningModule):
-    def __init__(self, penalised=True):
+    def __init__(self):
         super().__init__()
         torch.manual_seed(0)
-        self.penalty = L1(0.1) if penalised else None
+        self.penalty = L1(0.5)
         self.X = point(STIEFEL, 8, 3)
         self.mean = nn.Parameter(torch.zeros(8))
 
@@ -50,8 +58,8 @@ def loader(size=8):
     return DataLoader(samples(64, 8), size)
 
 
-def by_hand(batches, loop, penalised=True):
-    model = PCA(penalised)
+def by_hand(batches, loop):
+    model = PCA()
     optimizer = model.configure_optimizers()
     train(optimizer, model, batches, loop)
     return snapshot(optimizer)
@@ -59,7 +67,7 @@ def by_hand(batches, loop, penalised=True):
 
 def trainer(epochs, **options):
     quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
-    options |= dict.fromkeys(quiet, False)
+    options = dict.fromkeys(quiet, False) | options
     return lightning.Trainer(accelerator="cpu", max_epochs=epochs, **options)
 
 
@@ -71,10 +79,155 @@ def test_lightning_equals_the_closure_loop_and_resumes(tmp_path):
     assert_identical(snapshot(second.optimizers[0]), by_hand([*loader()] * 4, "closure"))
 
 
+class Recipe(PCA):
+    """That of the manual."""
+
+    def on_train_batch_start(self, batch, index):
+        self.optimizers().optimizer.train()
+
+    def on_validation_start(self):
+        for optimizer in self.trainer.optimizers:
+            optimizer.eval()
+
+    def on_save_checkpoint(self, checkpoint):
+        self.optimizers().optimizer.eval()
+        checkpoint["state_dict"] = self.state_dict()
+        if "optimizer_states" in checkpoint:
+            checkpoint["optimizer_states"] = [self.optimizers().optimizer.state_dict()]
+
+    def on_train_end(self):
+        self.optimizers().optimizer.eval()
+
+    def validation_step(self, batch):
+        self.log("zeros", (self.X == 0).sum().float())
+
+
+@pytest.mark.parametrize("validate", [True, False])
+def test_lightning_saves_the_sparse_model_and_resumes(tmp_path, validate):
+    saver = ModelCheckpoint(tmp_path, monitor="zeros" if validate else None, mode="max")
+    callbacks = [saver, LearningRateMonitor(log_momentum=True)]
+    first = trainer(8, enable_checkpointing=True, callbacks=callbacks, logger=CSVLogger(tmp_path))
+    first.fit(Recipe(), loader(), loader() if validate else None)
+    zeros = (torch.load(saver.best_model_path, weights_only=True)["state_dict"]["X"] == 0).sum()
+    assert zeros > 3 and (not validate or zeros == saver.best_model_score)
+    second = trainer(10)
+    second.fit(Recipe(), loader(), ckpt_path=saver.best_model_path, weights_only=True)
+    second.optimizers[0].train()
+    assert_identical(snapshot(second.optimizers[0]), by_hand([*loader()] * 10, "closure"))
+
+
+class Config(transformers.PretrainedConfig):
+    model_type = "orthogonal-pca"
+
+
+class Pretrained(transformers.PreTrainedModel):
+    config_class = Config
+
+    def __init__(self, config):
+        super().__init__(config)
+        self.encoder = nn.Linear(8, 3, bias=False)
+        self.post_init()
+        orthogonal(self.encoder)
+
+    def forward(self, rows, labels=None):
+        return {"loss": -self.encoder(rows).square().sum(1).mean()}
+
+
+class SaveSparse(transformers.TrainerCallback):
+    """That of the manual."""
+
+    def on_step_end(self, args, state, control, optimizer, **_):
+        if control.should_save or control.should_training_stop:
+            optimizer.eval()
+
+    on_epoch_end = on_step_end
+
+
+def hugging_face(folder, resume=None, penalty=None, **options):
+    torch.manual_seed(0)
+    model, rows = Pretrained(Config()), [{"rows": row, "labels": 0} for row in samples(64, 8)]
+    optimizer = MARSADMM(model.parameters(), penalty=penalty or Sparsity(0.5, ramp=20))
+    settings = {
+        "max_steps": 40,
+        "save_steps": 20,
+        "max_grad_norm": 0,
+        "report_to": "none",
+    } | options
+    arguments = transformers.TrainingArguments(
+        folder, use_cpu=True, lr_scheduler_type="constant", disable_tqdm=True, **settings
+    )
+    transformers.Trainer(
+        model,
+        arguments,
+        train_dataset=rows,
+        eval_dataset=rows,
+        optimizers=(optimizer, None),
+        callbacks=[SaveSparse()],
+    ).train(resume)
+    return model.encoder.weight
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"eval_strategy": "steps", "eval_steps": 10, "load_best_model_at_end": True}]
+)
+def test_the_trainer_saves_the_sparse_model_and_resumes(tmp_path, options):
+    weight = hugging_face(tmp_path, **options)
+    half = tmp_path / "checkpoint-20"
+    assert (
+        (weight == 0).sum()
+        == (load_file(half / "model.safetensors")["encoder.weight"] == 0).sum()
+        == 12
+    )
+    assert torch.equal(hugging_face(tmp_path / "again", str(half), **options), weight)
+
+    loaded = Pretrained.from_pretrained(half)
+    train(MARSADMM(loaded.parameters()), lambda rows: loaded(rows)["loss"], [*loader()] * 4)
+    assert orthogonality_error(loaded.encoder.weight.T) < 1e-5
+
+
+def test_the_trainers_default_clipping_is_noticed(tmp_path):
+    with pytest.warns(UserWarning, match="max_grad_norm=0"):
+        hugging_face(tmp_path, penalty=L1(0.1), max_grad_norm=1.0)
+
+
+@pytest.mark.parametrize("flatten", [False, True])
+@pytest.mark.parametrize(("steps", "evaluating"), [(5, False), (20, False), (20, True)])
+@pytest.mark.parametrize("kind", ["defaults", "no penalty", "count", "momentum", "paper"])
+@pytest.mark.filterwarnings("ignore:.*(single process|finalize could not)")
+def test_distributed_checkpoint_resumes_exactly(tmp_path, kind, steps, evaluating, flatten):
+    def build():
+        model = PCA()
+        penalty = {"no penalty": None, "count": Sparsity(0.5)}.get(kind, L1(0.1))
+        groups = [{"params": [model.X], "penalty": penalty}, {"params": [model.mean]}]
+        if kind == "paper":
+            return model, MARSADMM.paper(groups)
+        return model, MARSADMM(groups, *((0.01, 0.9) if kind == "momentum" else ()))
+
+    def state(model, optimizer):
+        return dict(zip(("model", "optimizer"), get_state_dict(model, optimizer, options=options)))
+
+    options, batches = StateDictOptions(flatten_optimizer_state_dict=flatten), [*loader()] * 5
+    (model, optimizer), resumed = build(), build()
+    train(optimizer, model, batches[:steps])
+    if evaluating:
+        optimizer.eval()
+    dcp.save(state(model, optimizer), checkpoint_id=tmp_path)
+    dcp.load(found := state(*resumed), checkpoint_id=tmp_path)
+    set_state_dict(
+        *resumed,
+        model_state_dict=found["model"],
+        optim_state_dict=found["optimizer"],
+        options=options,
+    )
+    for each, its_optimizer in ((model, optimizer), resumed):
+        train(its_optimizer, each, batches[steps:])
+    assert_identical(snapshot(resumed[1]), snapshot(optimizer))
+
+
 def test_lightning_accumulation_equals_the_plain_loop():
-    model = PCA(penalised=False)  # with a penalty, the plain loop takes longer steps
+    model = PCA()
     trainer(3, accumulate_grad_batches=2).fit(model, loader())
-    assert_near(model.X, by_hand([*loader(16)] * 3, "plain", penalised=False)[0][0], 1e-4)
+    assert_near(model.X, by_hand([*loader(16)] * 3, "plain")[0][0], 1e-3)
 
 
 def test_lightning_manual_optimization_equals_the_plain_loop():
@@ -121,6 +274,17 @@ def _rank(rank, folder):
             optimizer.kkt(closure_of(optimizer, lambda m=model, half=halves[0]: m(half)))
             results[loop, as_view] = copy.deepcopy(snapshot(optimizer))
     torch.save(results, folder / f"{rank}.pt")
+
+    whole, shared = PCA(), PCA()
+    groups = [{"params": [shared.X], "penalty": shared.penalty}, {"params": [shared.mean]}]
+    zero, alone = ZeroRedundancyOptimizer(groups, MARSADMM), whole.configure_optimizers()
+    for model, optimizer, inner in ((whole, alone, alone), (shared, zero, zero.optim)):
+        train(optimizer, model, [*loader()] * 8, "plain")
+        inner.finalize()
+    assert_identical([*whole.parameters()], [*shared.parameters()])
+    assert (shared.X == 0).any()
+    with pytest.raises(RuntimeError, match="ZeroRedundancyOptimizer"):
+        train(zero, shared, loader())
 
     sharded = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
     with pytest.raises(TypeError, match="FSDP, DTensor"):

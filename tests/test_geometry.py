@@ -21,17 +21,15 @@ def test_matches_geoopt(double, manifold, batch, p, extra, length):
     param = point(manifold, *batch, p + extra, p)
     geometry, x, raw = geometry_of(param), param.detach(), torch.randn_like(param)
     u = manifold.egrad2rgrad(x, raw)
-    assert_near(geometry.gradient_(x, raw.clone()), u, 1e-12)
+    assert_near(geometry.gradient(x, raw), u, 1e-12)
     scale, v = length / float(u.norm()), manifold.proju(x, torch.randn_like(x))
     end, carried = manifold.retr_transp(x, scale * u, v)
-    moved = x.clone()
-    assert_near(geometry.retract_with_(moved, u, scale, length, v.clone()), carried, 1e-9)
+    careful = length > geometry.safe_length
+    moved, ours = geometry.retract_with(x, scale * u, v, careful)
+    assert_near(ours, carried, 1e-9)
     assert_near(moved, end, 1e-9)
-    assert_near(geometry.transport(x, end, v), carried, 1e-6)
-    for choice in (geometry, geometry_of(param, free_metric=True)):
-        moved = x.clone()
-        choice.retract_(moved, u, scale, length)
-        assert_near(moved, end, 1e-9)
+    assert_near(geometry.retract(x, scale * u, careful), end, 1e-9)
+    assert_near(geometry.transport(x, end, v), carried, 1e-6 * max(length, 1))
 
 
 @pytest.mark.parametrize("manifold", [STIEFEL, CANONICAL])
@@ -41,7 +39,7 @@ def test_a_huge_step_of_rank_one_stays_orthonormal(device, manifold, length, sha
     x = point(manifold, *shape)
     optimizer = MARSADMM([x], 0.0, 0)
     x.grad = torch.zeros_like(x)
-    optimizer.step()  # the first step always takes the safe path
+    optimizer.step()
     x.grad = torch.randn(shape[0], 1).expand(shape).clone()
     optimizer.param_groups[0]["lr"] = length / float(manifold.proju(x.detach(), x.grad).norm())
     optimizer.step()
@@ -50,9 +48,10 @@ def test_a_huge_step_of_rank_one_stays_orthonormal(device, manifold, length, sha
 
 def test_orthogonality_holds_over_100_000_steps(device):
     xs = [point(STIEFEL, 20, 4), point(CANONICAL, 20, 4)]
-    optimizer, worst = MARSADMM(xs, penalty=L1(0.05)), 0.0
+    groups = [{"params": xs[0]}, {"params": xs[1], "lr": 0.01, "momentum": 0.9}]
+    optimizer, worst = MARSADMM(groups, penalty=L1(0.05)), 0.0
     for _ in range(1000):
-        for gradient in torch.randn(100, 20, 4):
+        for gradient in torch.randn(100, 4, 20).mT:
             xs[0].grad = xs[1].grad = gradient
             optimizer.step()
         worst = max(worst, *map(orthogonality_error, xs))

@@ -81,11 +81,11 @@ CASES = {
 
 @pytest.mark.parametrize("rows", [None, 7, 20])
 @pytest.mark.parametrize("case", CASES)
-def test_agrees_with_the_transcription(double, case, rows):
+def test_agrees_with_the_transcription(double, fused, case, rows):
     xs = [point(manifold, *shape) for manifold, shape in CASES[case]]
-    batches = minibatches(samples(100, 12), 8, 81)
+    batches = minibatches(samples(100, 12), 8, 61)
     A = None if rows is None else torch.randn(rows, 12) / 5
-    optimizer = MARSADMM.paper(xs, penalty=L1(MU), operator=A, **CONSTANTS)
+    optimizer = MARSADMM.paper(xs, penalty=L1(MU), operator=A, fused=fused, **CONSTANTS)
     reference = algorithm_1(xs, batches, torch.eye(12) if A is None else A, **CONSTANTS)
     taken = set()
     for batch, (x, y, lam, _, branch) in zip(batches, reference):

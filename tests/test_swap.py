@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from functools import partial
 
 import geoopt
 import pytest
@@ -35,6 +36,7 @@ MANIFOLDS = {
     "scaled": lambda: (geoopt.Scaled(geoopt.Sphere(), 2.0), (2, 5)),
     "scaled canonical": lambda: (geoopt.Scaled(geoopt.Stiefel(), 0.5), (9, 3)),
 }
+FAST = ["euclidean", "stiefel", "canonical", "canonical square", "sphere"]
 REAL = [name for name in MANIFOLDS if name not in ("upper half", "bounded domain")]
 SETTINGS = [
     (momentum, dampening, decay, nesterov, stabilize)
@@ -64,11 +66,13 @@ def distance(x, target):
 
 
 @pytest.mark.parametrize("name", MANIFOLDS)
-def test_iterates_equal_geoopts(double, name):
+def test_iterates_equal_geoopts(double, fused, name):
+    if fused is False and name not in FAST:
+        pytest.skip("only the tensor kernel takes it anyway")
     for settings in SETTINGS:
         ours, target = draw(name)
         theirs = geoopt.ManifoldParameter(ours.detach().clone(), manifold=ours.manifold)
-        pairs = [(ours, MARSADMM([ours], 0.003, *settings))]
+        pairs = [(ours, MARSADMM([ours], 0.003, *settings, fused=fused))]
         pairs += [(theirs, RiemannianSGD([theirs], 0.003, *settings))]
         for step in range(8):
             for x, optimizer in pairs:
@@ -79,12 +83,12 @@ def test_iterates_equal_geoopts(double, name):
 
 
 @pytest.mark.parametrize("manifold", [STIEFEL, CANONICAL, SPHERE, geoopt.Euclidean()])
-def test_stacked_parameters_with_missing_gradients_equal_geoopts(double, manifold):
+def test_stacked_parameters_with_missing_gradients_equal_geoopts(double, fused, manifold):
     ours = [point(manifold, 7, 3) for _ in range(4)]
     theirs = [twin(x) for x in ours]
     optimizers = [
         kind(xs, 0.1, 0.9, 0, 0.01, True, 4)
-        for kind, xs in ((MARSADMM, ours), (RiemannianSGD, theirs))
+        for kind, xs in ((partial(MARSADMM, fused=fused), ours), (RiemannianSGD, theirs))
     ]
     for _ in range(30):
         for a, b in zip(ours, theirs):
@@ -93,6 +97,13 @@ def test_stacked_parameters_with_missing_gradients_equal_geoopts(double, manifol
         for optimizer in optimizers:
             optimizer.step()
     assert_near(torch.stack(ours), torch.stack(theirs), 1e-8)
+
+
+def test_a_step_without_gradients_still_stabilizes():
+    x = point(CANONICAL, 5, 5)
+    x.data.add_(0.1)
+    MARSADMM([x], lr=1, stabilize=1).step()
+    assert CANONICAL.check_point_on_manifold(x)
 
 
 def test_takes_its_arguments_in_order():

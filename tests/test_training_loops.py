@@ -2,6 +2,8 @@
 
 import copy
 import random
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import geoopt
 import numpy as np
@@ -25,8 +27,10 @@ from helpers import (
 )
 from torch import nn
 from torch.optim import lr_scheduler
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from marsadmm_torch import L1, MARSADMM
+from marsadmm_torch._plumbing.precision import exact_maths
 
 
 class Net(nn.Module):
@@ -161,6 +165,55 @@ def test_frozen_idle_and_late_parameters(device, make):
     train(optimizer, lambda _: (active + late) @ frozen, range(5))
     assert [torch.equal(x, old) for x, old in zip(xs, before)] == [False, True, True, False]
     assert late @ frozen < before[3] @ frozen and frozen not in optimizer.state
+
+
+def test_global_step_hooks_and_the_profiler_see_the_step():
+    x, calls = point(SPHERE, 5), []
+    optimizer = MARSADMM([x])
+    with register_optimizer_step_post_hook(lambda *_: calls.append(None)):
+        train(optimizer, lambda _: x.sum(), range(2))
+    with torch.profiler.profile() as recording:
+        optimizer.step()
+    assert len(calls) == 2 and any("MARSADMM.step" in e.name for e in recording.events())
+
+
+@pytest.mark.parametrize("options", [{}, {"lr": 0.1}, {"lr": 0.1, "momentum": 0.9}, None])
+def test_maximize_equals_a_negated_loss(fused, options):
+    xs, data = [point(STIEFEL, 8, 3)], samples(20, 8)
+    xs.append(twin(xs[0]))
+    for x, sign in zip(xs, (1, -1)):
+        make = MARSADMM.paper if options is None else partial(MARSADMM, weight_decay=0.1, **options)
+        optimizer = make([x], penalty=L1(0.1), maximize=sign < 0, fused=fused)
+        train(optimizer, lambda z, x=x, sign=sign: sign * pca_loss(x, z), [data] * 20)
+    assert_near(*xs, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("limit", "weight", "warnings_expected"), [(1, 0.1, 1), (1, 0, 0), (1e3, 0.1, 0)]
+)
+def test_constant_clipping_warns_once(recwarn, limit, weight, warnings_expected):
+    x = point(STIEFEL, 8, 3)
+    optimizer = MARSADMM([x], penalty=L1(weight))
+    for batch in minibatches(samples(100, 8), 10, 100):
+        closure_of(optimizer, lambda batch=batch: pca_loss(x, batch))()
+        nn.utils.clip_grad_norm_([x], limit)
+        optimizer.step()
+    assert sum("clipped to norm 1 " in str(w.message) for w in recwarn) == warnings_expected
+
+
+def test_threads_that_overlap_leave_the_precision_as_it_was():
+    first, second = exact_maths(), exact_maths()
+    torch.set_float32_matmul_precision("high")
+    try:
+        with ThreadPoolExecutor(1) as other, torch.autocast("cpu"):
+            first.__enter__()
+            other.submit(second.__enter__).result()
+            first.__exit__()
+            assert torch.get_float32_matmul_precision() == "highest"
+            other.submit(second.__exit__).result()
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def test_step_hooks_run_once():

@@ -19,9 +19,8 @@ SMALLEST_ENTRY = 0.05  # granted to a parameter that starts at 0
 BOLDNESS = 100.0  # the reach over the distance shown
 FASTEST_GROWTH = 4.0
 DELAY, DECAY = 20.0, 0.8
-SQUARES_MEMORY = 100
 LARGEST_SURGE = 3.0  # of the gradient over its usual size
-NOISE_SHARE = 0.5  # of the gradient's size, in rho
+NOISE_SHARE = 0.4  # of the force's size, in rho
 ROW_WEIGHT = 0.3  # of one visit, in a sparse row's averages
 
 
@@ -49,7 +48,8 @@ def full_reach(entry: float, compact: bool) -> float:
 def _weights(count: int, points: int, momentum: float | None) -> tuple[float, float, float]:
     """Of this step, in the averages of the force, of its squares and of the points."""
     alpha = force_weight(count) if momentum is None else max(1 - momentum, 1 / count)
-    return alpha, 1 / min(count, SQUARES_MEMORY), point_weight(points)
+    # Squares that faded faster than the force would leave an idle entry's step without a bound.
+    return alpha, min(max(1 / count, 3 / (count + 200)), alpha), point_weight(points)
 
 
 def decide(
@@ -72,8 +72,7 @@ def decide(
         wanted = min(BOLDNESS * distance, FASTEST_GROWTH * reach, full) or FIRST_REACH * full
         if wanted > reach:  # the shorter steps so far have used up less of the decay
             reach, clock = wanted, clock * (reach / wanted) ** 2
-    clock += lr
-    step = reach if by_rows else reach * decay(clock)
+    step, clock = reach if by_rows else reach * decay(clock), clock + lr
 
     # No entry's step may outrun the penalty's spring: eta rho / floor is at most about 1/2.
     floor, stretch = (
@@ -87,7 +86,8 @@ def decide(
         )
         stretch = max(stretch, min(sqrt(report.gap / size) / rho, full) if rho else full)
     gain, eta = sqrt(measures.gain), lr * step
-    rho = hypot(floor, NOISE_SHARE * sqrt(power)) / (2 * stretch * gain) if stretch else 0.0
+    noise = sqrt(power if by_rows or constrained or not rho else report.total_squares / size)
+    rho = hypot(floor, NOISE_SHARE * noise) / (2 * stretch * gain) if stretch else 0.0
 
     kept = 1 - forgotten
     if by_rows:  # a row has no clock of its own, so its squares add up and shorten its steps

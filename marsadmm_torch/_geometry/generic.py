@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .base import Geometry
+from .base import Axes, Geometry
 from .canonical import CanonicalStiefel
-from .sphere import nearest_unit
+from .sphere import Sphere, nearest_unit
 
 
 def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
@@ -72,6 +72,12 @@ class Generic(Geometry):
         while isinstance(manifold, geoopt.Scaled):
             gain, manifold = gain / manifold.scale, manifold.base
         return gain.nan_to_num(1.0, 1.0)
+
+    def axes(self, ndim: int) -> tuple[Axes, Axes]:
+        if not self.compact:
+            return (), ()
+        is_sphere = isinstance(unscaled(self.manifold), geoopt.Sphere)
+        return (Sphere() if is_sphere else CanonicalStiefel()).axes(ndim)
 
     def violation(self, x: Tensor) -> Tensor:
         return (self._projected(x) - x).abs() / x.abs().max().clamp_min(1)

@@ -11,6 +11,13 @@ from .base import STIEFEL, Axes, Geometry
 
 # A move this long leaves X + U well conditioned and in X's component, whatever its direction.
 _LONGEST_MOVE = 0.8
+_WIDEST_LEVELLED = 128  # beyond it, products of p x p matrices would double the step's cost
+
+
+def _over_cholesky(a: Tensor, gram: Tensor) -> Tensor:
+    """A R^-1, where R'R = gram. Contiguous operands and no out=: Apple's solver ignores strides."""
+    r = cholesky_ex(gram).L.mT.contiguous()
+    return solve_triangular(r, a.contiguous(), upper=True, left=False)
 
 
 def householder_q(z: Tensor) -> Tensor:
@@ -50,16 +57,21 @@ class Stiefel(Geometry):
         z = x + u
         if careful:
             return householder_q(z)
-        # Contiguous operands and no out=: Apple's solver ignores strides.
-        r = cholesky_ex(z.mT @ z).L.mT.contiguous()
         if z.shape[-2] > 2 * z.shape[-1]:  # a product is much faster than a solve for many rows
-            return z @ solve_triangular(r, identity_like(r).expand_as(r).contiguous(), upper=True)
-        return solve_triangular(r, z.contiguous(), upper=True, left=False)
+            return z @ _over_cholesky(identity_like(z).expand(*z.shape[:-2], -1, -1), z.mT @ z)
+        return _over_cholesky(z, z.mT @ z)
 
     def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
-        # QR drops the normal part of U by itself, which saves two products.
-        excess = (matrix_norm(u, keepdim=True) / _LONGEST_MOVE).clamp_min(1)
-        return self.retract(x, u / excess, careful)
+        u = u / (matrix_norm(u, keepdim=True) / _LONGEST_MOVE).clamp_min(1)
+        if careful or x.shape[-1] > _WIDEST_LEVELLED:
+            return self.retract(x, u, careful)
+        # QR alone drops the normal part of U obliquely, and a run without noise can then go in
+        # circles. Z L, with L about (Z'Z)^(-1/2), drops it orthogonally, in p x p products.
+        z = x + u
+        gram = z.mT @ z
+        excess = gram - (eye := identity_like(gram))
+        level = eye - excess / (2 * matrix_norm(excess, keepdim=True).clamp_min(1))
+        return z @ _over_cholesky(level, level @ gram @ level)
 
     def violation(self, x: Tensor) -> Tensor:
         """v'(X'X - I)v for a fixed v, in O(n p)."""

@@ -139,12 +139,12 @@ def _iterate_averaged(
 
     # beta = alpha rho. What the pull has beyond its average acts at once, or x would oscillate.
     duals = tuple(dual.lerp(-own, c.added) for dual, own in zip(t.duals, pulls))
-    prompt = _pulled_back(terms, [own + dual for own, dual in zip(pulls, duals)])
+    prompt = _pulled_back(terms, [own + dual for own, dual in zip(pulls, t.duals)])
     gap = 0.0 if prompt is None else dot(prompt, prompt, stacked)
     if prompt is not None:
         if t.squares is None or geometry.compiled is None:
             prompt = geometry.gradient(x, prompt)
-        direction = add_scaled(direction, prompt, 1 - c.fresh)
+        direction = add_scaled(direction, prompt, (1 - c.fresh) * (1 - c.added))
 
     squares = None
     if t.squares is None:
@@ -161,6 +161,7 @@ def _iterate_averaged(
         dot(direction, direction, stacked),
         dot(lag, lag, stacked),
         gap,
+        0.0 if squares is None else _total(squares, stacked),
     )
     return Tensors(
         moved, *t[1:4], v, squares, moved + lag, t.auxiliaries, duals, t.supports

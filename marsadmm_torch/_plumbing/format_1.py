@@ -36,5 +36,6 @@ def adopt(
         reach = old["unit_eta"] * gain * typical / defaults.decay(count)
         full = defaults.full_reach(float(x.norm()) / root, geometry.compact)
         state |= {"reach": min(reach, full), "clock": float(count), "power": typical**2}
+        state["total_squares"] = old["scale"] ** 2
         state["squares"] = torch.full_like(x.real, typical**2)
     return state

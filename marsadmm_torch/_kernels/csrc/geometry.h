@@ -7,6 +7,7 @@ namespace marsadmm {
 namespace {
 
 constexpr double kLongestMove = 0.8;    // as in _geometry/stiefel.py
+constexpr Index kWidestLevelled = 128;  // as in _geometry/stiefel.py
 constexpr double kLargestDrift = 1e-4;  // as in _geometry/canonical.py
 
 template <class T>
@@ -150,7 +151,11 @@ struct Matrix {
     if (geometry == kSphere) project(x, u, scratch);
     const double move = std::abs(scale) * length;
     if (geometry == kStiefel && move > kLongestMove) scale *= static_cast<T>(kLongestMove / move);
-    retract(x, u, scale, nullptr, scratch);
+    if (geometry != kStiefel || p > kWidestLevelled) return retract(x, u, scale, nullptr, scratch);
+    entrywise([=](Index i, auto count) {
+      store(u + i, load(x + i, count) + scale * load(u + i, count), count);
+    });
+    level(u, x, scratch);
   }
 
   // Carries v from `start` to `end` by the rotation of U = 2 end (I + start' end)^-1.
@@ -218,6 +223,31 @@ struct Matrix {
     inverse_cholesky(gram, inverse, p, scratch);
     if (!column_major) transpose(inverse, p, gram, p, p, p);
     combine(z, column_major ? inverse : gram, q, 1, false, true, column_major);
+  }
+
+  // q = the Q of z L, where L is the first-order inverse root of z'z.
+  void level(const T* z, T* q, Scratch scratch) const {
+    T *const gram = scratch.take<T>(p * p), *const l = scratch.take<T>(p * p);
+    T *const first = scratch.take<T>(p * p), *const second = scratch.take<T>(p * p);
+    const auto product = [&](const T* a, const T* b, T* out) {
+      multiply<T>({a, p, 1, b, p, out, p, 1, false, kFull}, 0, p, p, p);
+    };
+    inner(z, z, gram, scratch);
+    for (Index i = 0; i < p; ++i) {
+      for (Index j = 0; j < i; ++j) gram[i * p + j] = gram[j * p + i];
+    }
+    std::copy_n(gram, p * p, l);
+    for (Index i = 0; i < p; ++i) l[i * p + i] -= 1;
+    const T factor = T(-0.5) / std::max(std::sqrt(dot(l, l, p * p)), T(1));
+    each_vector<T>(0, p * p,
+                   [=](Index i, auto count) { store(l + i, factor * load(l + i, count), count); });
+    for (Index i = 0; i < p; ++i) l[i * p + i] += 1;
+    product(gram, l, first);
+    product(l, first, second);
+    inverse_cholesky(second, first, p, scratch);
+    product(first, l, second);  // (L R^-1)'
+    if (!column_major) transpose(second, p, first, p, p, p);
+    combine(z, column_major ? second : first, q, 1, false, false, column_major);
   }
 
   // Applies the Cayley rotation of U X' - X U' to `moved`, which is null or x, and to v if given.

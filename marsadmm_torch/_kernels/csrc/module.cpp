@@ -206,7 +206,7 @@ PyObject* advance(Phase phase, PyObject* arguments) {
   if (!run(phase, *batch, threads)) return nullptr;
   return list_of(*batch, [](const Job& job) {
     const Report& r = job.report;
-    return Py_BuildValue("ddddd", r.agreement, r.drift, r.length, r.lag, r.gap);
+    return Py_BuildValue("dddddd", r.agreement, r.drift, r.length, r.lag, r.gap, r.squares);
   });
 }
 

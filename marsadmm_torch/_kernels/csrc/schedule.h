@@ -104,6 +104,7 @@ void collect(const std::vector<Task>& tasks) {
     r.length += task.report.length;
     r.lag += task.report.lag;
     r.gap += task.report.gap;
+    r.squares += task.report.squares;
   }
 }
 

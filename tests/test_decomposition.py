@@ -1,0 +1,167 @@
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import scipy.sparse
+import torch
+from sklearn.datasets import load_digits
+from sklearn.decomposition import PCA
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import RidgeClassifier
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from marsadmm_torch._pca import covariance
+from marsadmm_torch._pca.solve import gradient
+from marsadmm_torch.decomposition import OrthogonalSparsePCA
+
+DIGITS, LABELS = load_digits(return_X_y=True)
+
+
+def fit(data, count=4, **options):
+    options = options or {"sparsity": 0.8}
+    return OrthogonalSparsePCA(count, random_state=0, **options).fit(data)
+
+
+def assert_orthonormal(model):
+    np.testing.assert_allclose(
+        model.components_ @ model.components_.T, np.eye(model.n_components_), atol=1e-5
+    )
+
+
+@pytest.fixture(params=["formed", "streamed"])
+def path(request, monkeypatch):
+    if request.param == "streamed":
+        monkeypatch.setattr(covariance, "_WIDEST_FORMED", 0)
+
+
+@parametrize_with_checks([OrthogonalSparsePCA(2)])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_the_gradient_is_autograds(double):
+    z, x, weights = torch.randn(30, 8), torch.randn(8, 3, requires_grad=True), torch.rand(3)
+    (weights @ torch.linalg.qr(z @ x).R.diagonal().square()).backward()
+    torch.testing.assert_close(gradient(x, z.T @ z @ x, weights), x.grad, rtol=1e-3, atol=1e-2)
+
+
+def test_without_zeros_it_is_pca(path):
+    ours, theirs = fit(DIGITS, sparsity=0), PCA(4, svd_solver="full").fit(DIGITS)
+    for name in ("components_", "explained_variance_", "explained_variance_ratio_", "mean_"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-7)
+    np.testing.assert_allclose(
+        ours.inverse_transform(ours.transform(DIGITS)),
+        theirs.inverse_transform(theirs.transform(DIGITS)),
+        atol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("options", [{"n_nonzero": 10}, {"sparsity": 0.9}, {"alpha": 0.05}])
+def test_it_recovers_a_spiked_covariance(path, options):
+    random, truth = np.random.default_rng(0), np.kron(np.eye(3, 10), np.full(10, 10**-0.5))
+    data = random.standard_normal((2000, 3)) * [5, 4, 3] @ truth + random.standard_normal(
+        (2000, 100)
+    )
+    assert ((fit(data, 3, **options).components_ != 0) == (truth != 0)).all()
+
+
+def test_the_attributes(path):
+    before = np.random.get_state()[1].copy(), torch.get_rng_state()
+    model = OrthogonalSparsePCA(5, sparsity=0.8).fit(DIGITS)
+    assert (before[0] == np.random.get_state()[1]).all() and torch.equal(
+        before[1], torch.get_rng_state()
+    )
+    assert_orthonormal(model)
+    assert (model.components_ == 0).sum() == 256
+    assert (model.components_.max(1) == np.abs(model.components_).max(1)).all()
+    adjusted = np.linalg.qr(model.transform(DIGITS), mode="r").diagonal() ** 2 / (len(DIGITS) - 1)
+    np.testing.assert_allclose(model.explained_variance_, adjusted)
+    assert (np.diff(adjusted) <= 0).all()
+    assert model.score(DIGITS) == pytest.approx(adjusted.sum() / DIGITS.var(0, ddof=1).sum())
+    assert (pickle.loads(pickle.dumps(model)).transform(DIGITS) == model.transform(DIGITS)).all()
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [pd.DataFrame, pl.DataFrame, scipy.sparse.csr_array, scipy.sparse.csc_matrix, "memory map"]
+    + [
+        lambda z: z.astype(np.uint8),
+        lambda z: (z + 1e6).astype(np.float32),
+        lambda z: (z * 1e-15).astype(np.float32),
+        lambda z: z * 1e30,
+    ],
+)
+def test_kinds_of_input(path, convert, tmp_path):
+    np.save(tmp_path / "z.npy", DIGITS)
+    data = np.load(tmp_path / "z.npy", "r") if convert == "memory map" else convert(DIGITS)
+    model = fit(data)
+    assert_orthonormal(model)
+    assert model.score(data) == pytest.approx(model.explained_variance_ratio_.sum(), rel=1e-3)
+    assert 0.9 < model.score(data) / PCA(4).fit(DIGITS).explained_variance_ratio_.sum() < 1
+
+
+@pytest.mark.parametrize(
+    "data", [DIGITS[:10], DIGITS[:3], np.ones((20, 8)), np.outer(DIGITS[:, 5], np.arange(12))]
+)
+def test_degenerate_data(data):
+    model = fit(data, 5, sparsity=0.5)
+    assert_orthonormal(model)
+    assert (
+        model.components_ == 0
+    ).mean() >= 0.5 and model.explained_variance_ratio_.sum() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
+def test_partial_fit_matches_fit_on_sorted_data(convert):
+    model, whole = OrthogonalSparsePCA(4, sparsity=0.8, random_state=0), fit(DIGITS)
+    for label in range(0, 10, 2):
+        model.partial_fit(convert(DIGITS[LABELS // 2 == label // 2]))
+    np.testing.assert_allclose(model.mean_, whole.mean_)
+    assert model.score(DIGITS) == pytest.approx(model.explained_variance_ratio_.sum())
+    assert model.score(DIGITS) > 0.97 * whole.score(DIGITS)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (np.where(DIGITS == 16, np.nan, DIGITS), {}, "contains NaN"),
+        (pd.DataFrame({"a": [1.0, 2.0], "b": ["x", "y"]}), {}, "could not convert string"),
+        (DIGITS[:1], {}, "1 sample"),
+        (DIGITS, {"n_components": 65}, "n_features=64"),
+        (DIGITS, {"n_nonzero": 65}, "n_features=64"),
+        (DIGITS, {"sparsity": 0.999}, "at most 0.984"),
+        (DIGITS, {"sparsity": 80}, "'sparsity' parameter"),
+        (DIGITS, {"sparsity": 0.5, "alpha": 0.1}, "only one"),
+    ],
+)
+def test_bad_input(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        OrthogonalSparsePCA(**options).fit(data)
+
+
+def test_it_warns_and_shows_progress(capsys):
+    with pytest.warns(ConvergenceWarning):
+        fit(DIGITS, max_iter=5, verbose=True)
+    assert "5 steps" in capsys.readouterr().err
+
+
+def test_in_a_grid_search_with_frames():
+    frame = pd.DataFrame(DIGITS).add_prefix("pixel")
+    pipeline = make_pipeline(OrthogonalSparsePCA(random_state=0), RidgeClassifier()).set_output(
+        transform="pandas"
+    )
+    search = GridSearchCV(pipeline, {"orthogonalsparsepca__n_components": [2, 8]}, cv=2).fit(
+        frame, LABELS
+    )
+    assert list(search.best_estimator_[0].transform(frame))[-1] == "orthogonalsparsepca7"
+
+
+def test_the_package_does_not_import_scikit_learn():
+    code = "import sys, marsadmm_torch; sys.exit('sklearn' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0

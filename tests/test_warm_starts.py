@@ -1,0 +1,177 @@
+"""The defaults from a good start, and on networks."""
+
+import copy
+
+import geoopt
+import pytest
+import torch
+from helpers import (
+    CANONICAL,
+    STIEFEL,
+    assert_near,
+    minibatches,
+    pca_loss,
+    point,
+    samples,
+    train,
+    twin,
+)
+from sklearn.datasets import load_digits
+from torch import nn
+from torch.nn.functional import cross_entropy
+
+from benchmarks import networks
+from benchmarks.data import Dataset
+from benchmarks.methods import GEOOPT, untuned
+from benchmarks.runner import run
+from marsadmm_torch import L1, MARSADMM, NonNegative, orthogonal
+
+DIGITS = load_digits()
+IMAGES, LABELS = torch.tensor(DIGITS.data / 16 - 0.3).float(), torch.tensor(DIGITS.target)
+
+
+def fit(net, optimizer, steps, loop="plain"):
+    batches = torch.randint(len(IMAGES), (steps, 32))
+    train(optimizer, lambda rows: cross_entropy(net(IMAGES[rows]), LABELS[rows]), batches, loop)
+
+
+def accuracy(net):
+    return float((net(IMAGES).argmax(1) == LABELS).float().mean())
+
+
+@pytest.fixture
+def trained():
+    net = nn.Sequential(orthogonal(nn.Linear(64, 32)), nn.ReLU(), nn.Linear(32, 10))
+    optimizer = MARSADMM(net.parameters())
+    fit(net, optimizer, 300)
+    optimizer.finalize()
+    assert accuracy(net) > 0.97
+    return net
+
+
+@pytest.mark.parametrize("added", [False, True])
+def test_a_trained_network_stays_good(trained, added):
+    first, optimizer = accuracy(trained), MARSADMM(trained[2].parameters())
+    fit(trained, optimizer, 50 * added)
+    optimizer.add_param_group({"params": trained[0].parameters()})
+    for _ in range(40):
+        fit(trained, optimizer, 2)
+        assert accuracy(trained) > first - 0.02
+
+
+def test_a_fresh_head_learns_on_a_trained_body(trained):
+    trained[2].reset_parameters()
+    fit(trained, MARSADMM(trained.parameters()), 200)
+    assert accuracy(trained) > 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rotation_is_refined(seed):
+    torch.manual_seed(seed)
+    cloud, spin = torch.randn(100, 3) * torch.tensor([1, 0.8, 0.6]), 0.08 * torch.randn(3, 3)
+    truth, r = torch.matrix_exp(spin - spin.T), geoopt.ManifoldParameter(torch.eye(3), CANONICAL)
+    seen = cloud @ truth
+    train(
+        MARSADMM([r]),
+        lambda _: torch.cdist(cloud @ r, seen).amin(1).square().mean(),
+        range(200),
+        "plain",
+    )
+    assert_near(r, truth, 0.02)
+
+
+@pytest.mark.parametrize("mu", [0.05, 0.5, 5])
+def test_a_sparse_solution_is_kept(mu):
+    data, x = samples(300, 20), point(STIEFEL, 20, 4)
+    objectives = []
+    for rounds, steps in ((1, 1000), (30, 5)):
+        optimizer = MARSADMM([x], penalty=L1(mu))
+        for _ in range(rounds):
+            train(optimizer, lambda z: pca_loss(x, z), minibatches(data, 50, steps), "plain")
+            with optimizer.finalized():
+                objectives.append(
+                    (data.square().sum(1).mean() + pca_loss(x, data) + L1(mu)(x)).item()
+                )
+        optimizer.finalize()
+    assert max(objectives) < 1.02 * objectives[0]
+
+
+def test_a_vanishing_penalty_gives_the_run_without_one(double):
+    start, batches, ends = point(CANONICAL, 12, 12), minibatches(samples(100, 12), 8, 100), []
+    for penalty in (None, L1(1e-14)):
+        x = twin(start)
+        optimizer = MARSADMM([x], penalty=penalty)
+        train(optimizer, lambda z, x=x: (z @ x - z).square().mean(), batches, "plain")
+        optimizer.finalize()
+        ends.append(x)
+    assert_near(*ends, 1e-6)
+
+
+def test_a_faint_penalty_and_finalize_do_not_spoil_an_rnn():
+    problem = networks.rnn(Dataset("digits", IMAGES, LABELS), mu=1e-4)
+    params, batches = problem.start(0), problem.batches(0)
+    stepper = untuned(False).build(problem, params, 200)
+    for _ in range(200):
+        stepper.step(next(batches))
+    before = problem.objective(params)
+    stepper.finish()
+    assert problem.objective(params) < before < 0.4
+
+
+def test_a_cnn_keeps_up_with_geoopt():
+    problem = networks.cnn(Dataset("digits", IMAGES, LABELS), mu=1e-3)
+    rivals = [run(problem, GEOOPT[0], {"lr": lr, "momentum": 0.9}, 0, 150, 1) for lr in (0.1, 0.3)]
+    best = min(rows[-1]["objective"] for rows, _ in rivals)
+    assert run(problem, untuned(False), {}, 0, 150, 1)[0][-1]["objective"] < 1.1 * best
+
+
+def test_each_coordinate_gets_its_own_scale():
+    x, curvatures = nn.Parameter(torch.ones(20)), torch.logspace(-6, 6, 20)
+    optimizer = MARSADMM([x])
+    train(optimizer, lambda _: (curvatures * (x - 2).square()).sum(), range(300), "plain")
+    optimizer.finalize()
+    assert_near(x, torch.full_like(x, 2), 0.01)
+
+
+@pytest.mark.parametrize("momentum", [None, 0.99])
+def test_an_entry_whose_gradient_stops_takes_no_long_step(momentum):
+    x = nn.Parameter(torch.ones(30))
+    optimizer = MARSADMM([x], momentum=momentum)
+    for step in range(200):
+        x.grad, before = (torch.arange(30) >= step).float(), x.detach().clone()
+        optimizer.step()
+        assert (x - before).abs().max() <= 3 * optimizer.param_groups[0]["step_size"] + 1e-6
+
+
+def test_a_start_far_outside_a_constraint_is_not_stuck():
+    x, target = nn.Parameter(torch.full((20,), -3.0)), torch.randn(20)
+    optimizer = MARSADMM([x], penalty=NonNegative())
+    train(optimizer, lambda _: (x - target).square().sum(), range(500), "plain")
+    optimizer.finalize()
+    assert_near(x, target.relu(), 0.01)
+
+
+def test_a_useless_second_evaluation_is_dropped_but_probed_for(trained):
+    net, calls = copy.deepcopy(trained), []
+    net[2].reset_parameters()
+    net.register_forward_hook(lambda *_: calls.append(None))
+    optimizer = MARSADMM(net.parameters())
+    fit(net, optimizer, 100, "closure")
+    calls.clear()
+    fit(net, optimizer, 200, "closure")
+    assert 200 < len(calls) < 230
+
+
+def test_half_the_automatic_step_and_where_to_read_it():
+    xs = [nn.Parameter(torch.ones(3)) for _ in range(3)]
+    groups = [
+        {"params": xs[0]},
+        {"params": xs[1], "lr": 0.5, "auto_lr": True},
+        {"params": xs[2], "lr": 0.5},
+    ]
+    optimizer = MARSADMM(groups)
+    train(optimizer, lambda _: sum(xs).sum(), range(1))
+    whole, half, absolute = (group["step_size"] for group in optimizer.param_groups)
+    assert half == pytest.approx(whole / 2, rel=0.05) and absolute == 0.5
+    for x, step in zip(xs, (whole, half, absolute)):
+        assert_near(x, torch.full((3,), 1 - step), 1e-6)
