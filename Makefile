@@ -1,25 +1,41 @@
 PYTHON ?= python3
 BIN := .venv/bin
+NATIVE := $(wildcard marsadmm_torch/_kernels/csrc/*)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint sanitize bench
 
-demo: .venv/has-examples
+demo: .venv/has-examples .venv/built
 	$(BIN)/python examples/sparse_pca.py $(ARGS)
 
-test: .venv/has-test
+test: .venv/has-test .venv/built
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 
-bench: .venv/has-benchmarks
+# The kernels' agreement test, on a copy that GCC builds with AddressSanitizer and UBSan.
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+sanitize: .venv/has-test
+	CXXFLAGS="$(SANITIZERS)" CFLAGS="$(SANITIZERS)" LDFLAGS="$(SANITIZERS)" MARSADMM_STRICT_BUILD=1 \
+		$(BIN)/python setup.py -q build --build-base build/sanitize --build-lib build/sanitize/lib
+	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+		../../../$(BIN)/python -m pytest -q -o pythonpath= ../../../tests/test_kernels.py -k kernels_agree
+
+bench: .venv/has-benchmarks .venv/built
 	$(BIN)/python -m benchmarks spca --dataset mnist $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# Every install builds the kernel.
 .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@ .venv/built
+
+.venv/built: setup.py $(NATIVE) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --editable .
 	touch $@

@@ -44,12 +44,13 @@ def parse(text: str) -> tuple[np.ndarray, np.ndarray | None]:
         header, cells = cells.iloc[0], cells.iloc[1:]
     elif header is None and len(counting) > 2 and list(cells.iloc[0]) == counting:
         raise TableError(
-            f"starts with 0, 1, 2, ... on line {cells.index[0]}, which may be a header or a sample: name the columns, or remove the line"
+            f"starts with 0, 1, 2, ... on line {cells.index[0]}, which may be a header or a "
+            "sample: name the columns, or remove the line"
         )
     if header is not None and not header.iloc[0] and header.iloc[1:].all():
         cells = cells.iloc[:, 1:]  # an index, as pandas and R save it
     labels = None
-    if not typical[cells.columns[-1]] and cells.shape[1] > 1:
+    if cells.shape[1] > 1 and cells.iloc[:, -1].str.fullmatch(r"[-+\d.,eE]+").mean() < 0.5:
         _complain(cells.iloc[:, -1:], cells.iloc[:, -1:] == "", "a label")
         labels, cells = pd.factorize(cells.iloc[:, -1], sort=True)[0], cells.iloc[:, :-1]
     values = _with_decimal_points(cells).apply(_numbers)
@@ -112,5 +113,6 @@ def _complain(cells: pd.DataFrame, bad: pd.DataFrame, wanted: str) -> None:
     for row, column in np.argwhere(bad.to_numpy())[:1]:
         found = repr(cells.iat[row, column]) if cells.iat[row, column] else "nothing"
         raise TableError(
-            f"has {found} on line {cells.index[row]}, column {cells.columns[column] + 1}, where {wanted} belongs"
+            f"has {found} on line {cells.index[row]}, column {cells.columns[column] + 1}, "
+            f"where {wanted} belongs"
         )

@@ -1,30 +1,29 @@
-"""A small ReLU network whose first layer is sparse and orthonormal."""
+"""A small network of stock layers, whose first is orthonormal and nine tenths zero."""
 
-import geoopt
 import torch
 from _common import batches, load_images, parser, print_structure
 from torch import nn
 
-from marsadmm_torch import L1, MARSADMM
+from marsadmm_torch import MARSADMM, Sparsity, orthogonal
 
 args = parser(__doc__, steps=2000).parse_args()
 torch.manual_seed(0)
 images, labels = load_images(args)
-split = len(images) * 5 // 6
+split, pixels = len(images) * 5 // 6, images.shape[1]
 
-width = min(64, images.shape[1] // 2)
-W = geoopt.ManifoldParameter(geoopt.Stiefel().random(images.shape[1], width, device=args.device))
-head = nn.Sequential(nn.ReLU(), nn.Linear(width, 10)).to(args.device)
-optimizer = MARSADMM([W], penalty=L1(1e-3))
-optimizer.add_param_group({"params": head.parameters(), "penalty": None})
+width = min(64, pixels // 4)
+model = nn.Sequential(nn.Linear(pixels, width), nn.ReLU(), nn.Linear(width, 10)).to(args.device)
+first = orthogonal(model[0]).get_parameter("weight")
+others = [param for param in model.parameters() if param is not first]
+optimizer = MARSADMM([{"params": [first], "penalty": Sparsity(0.9)}, {"params": others}])
 
 for batch, target in batches(images[:split], labels[:split], size=128, steps=args.steps):
     optimizer.zero_grad()
-    nn.functional.cross_entropy(head(batch @ W), target).backward()
+    nn.functional.cross_entropy(model(batch), target).backward()
     optimizer.step()
 
 optimizer.finalize()
 with torch.no_grad():
-    correct = head(images[split:] @ W).argmax(1) == labels[split:]
+    correct = model(images[split:]).argmax(1) == labels[split:]
     print(f"held-out accuracy   {correct.float().mean():.1%}")
-    print_structure(W)
+    print_structure(first.T)

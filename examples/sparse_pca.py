@@ -1,5 +1,7 @@
 """Sparse PCA: orthonormal components of MNIST, most of whose pixels are exactly zero."""
 
+from functools import partial
+
 import geoopt
 import torch
 from _common import batches, load_images, parser, print_structure, save_components
@@ -25,17 +27,22 @@ def reconstruction_error(z: Tensor) -> Tensor:
     return (z - z @ X @ X.T).square().sum(1).mean()
 
 
+def gradient_on(batch: Tensor) -> Tensor:
+    optimizer.zero_grad()
+    loss = reconstruction_error(batch)  # the penalty is the optimizer's job
+    loss.backward()
+    return loss
+
+
 for (batch,) in batches(images, size=50, steps=args.steps):
-
-    def closure(batch: Tensor = batch) -> Tensor:
-        optimizer.zero_grad()
-        loss = reconstruction_error(batch)  # the penalty is the optimizer's job
-        loss.backward()
-        return loss
-
-    optimizer.step(closure)
+    if args.paper:  # it takes each batch's gradient at two points
+        optimizer.step(partial(gradient_on, batch))
+    else:
+        gradient_on(batch)
+        optimizer.step()
 
 optimizer.finalize()
+print(f"kernel              {', '.join(optimizer.kernels())}")
 with torch.no_grad():
     print(f"objective           {reconstruction_error(images) + penalty(X):.3f}")
     print_structure(X)

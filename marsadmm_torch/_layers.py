@@ -66,7 +66,8 @@ def _find(module: nn.Module, name: str) -> tuple[nn.Module, str, nn.Parameter]:
         raise ValueError(f"{label} is lazy and has no shape yet: run one forward pass first")
     if type(weight) not in _PLAIN_CLASSES or not weight.is_floating_point():
         raise TypeError(
-            f"{label} must be a real floating-point Parameter, not {weight.dtype} {type(weight).__name__}"
+            f"{label} must be a real floating-point Parameter, "
+            f"not {weight.dtype} {type(weight).__name__}"
         )
     if not (weight.is_meta or weight.isfinite().all()):
         raise ValueError(f"{label} has NaN or infinite values")

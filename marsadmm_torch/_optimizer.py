@@ -1,7 +1,6 @@
 """The optimizer: it keeps groups and state, and leaves the maths to the step."""
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,6 +22,7 @@ from ._plumbing.closure import Closure, Evaluator, restored
 from ._plumbing.hooks import with_step_hooks
 from ._plumbing.options import ParamGroup, check_keys, check_parameter, check_values, describe
 from ._plumbing.precision import exact_maths
+from ._plumbing.warn import warn
 from ._step.checks import Advice
 from ._step.layout import is_new
 from ._step.plan import Plan
@@ -295,7 +295,7 @@ class MARSADMM(torch.optim.Optimizer):
         return KKTResiduals(*(math.hypot(*(part[i] for part in parts)) for i in range(3)))
 
     def finalize(self) -> None:
-        """Move each parameter to the run's best point: averaged, on its manifold, with exact zeros."""
+        """Move to the run's best point: averaged, on the manifolds, and with exact zeros."""
         self._evaluate()
         for state in self.state.values():
             if "iterate" in state:
@@ -338,11 +338,10 @@ class MARSADMM(torch.optim.Optimizer):
             finals = {v.param: structured_point(v) for v in self._views() if has_work(v)}
         for param, final in finals.items():
             if final.lost:
-                warnings.warn(
+                warn(
                     f"finalize could not keep {final.lost} zeros or bounds of "
                     f"{describe(self.param_groups, param)} on its manifold: {final.cause}. "
-                    "Train for longer or lower the penalty.",
-                    stacklevel=3,
+                    "Train for longer or lower the penalty."
                 )
         for param in finals:
             self.state[param]["iterate"] = param.detach().to(working_dtype(param), copy=True)

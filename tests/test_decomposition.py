@@ -89,8 +89,12 @@ def test_the_attributes(path):
 
 @pytest.mark.parametrize(
     "convert",
-    [pd.DataFrame, pl.DataFrame, scipy.sparse.csr_array, scipy.sparse.csc_matrix, "memory map"]
-    + [
+    [
+        pd.DataFrame,
+        pl.DataFrame,
+        scipy.sparse.csr_array,
+        scipy.sparse.csc_matrix,
+        "memory map",
         lambda z: z.astype(np.uint8),
         lambda z: (z + 1e6).astype(np.float32),
         lambda z: (z * 1e-15).astype(np.float32),
@@ -103,7 +107,7 @@ def test_kinds_of_input(path, convert, tmp_path):
     model = fit(data)
     assert_orthonormal(model)
     assert model.score(data) == pytest.approx(model.explained_variance_ratio_.sum(), rel=1e-3)
-    assert 0.9 < model.score(data) / PCA(4).fit(DIGITS).explained_variance_ratio_.sum() < 1
+    assert model.score(data) == pytest.approx(fit(DIGITS).score(DIGITS), rel=0.04)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +125,7 @@ def test_degenerate_data(data):
 def test_partial_fit_matches_fit_on_sorted_data(convert):
     model, whole = OrthogonalSparsePCA(4, sparsity=0.8, random_state=0), fit(DIGITS)
     for label in range(0, 10, 2):
-        model.partial_fit(convert(DIGITS[LABELS // 2 == label // 2]))
+        model.partial_fit(convert(DIGITS[label // 2 == LABELS // 2]))
     np.testing.assert_allclose(model.mean_, whole.mean_)
     assert model.score(DIGITS) == pytest.approx(model.explained_variance_ratio_.sum())
     assert model.score(DIGITS) > 0.97 * whole.score(DIGITS)

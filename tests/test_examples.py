@@ -33,6 +33,7 @@ def example(tmp_path, monkeypatch, capsys):
 
 def test_sparse_pca_falls_back_on_digits(example, tmp_path):
     output = example("sparse_pca", "--steps", "300")
+    assert re.search("kernel +compiled", output)
     assert "No MNIST" in output and "--download" in output
     assert figures(output)["sparsity"] > 50 and figures(output)["orthogonality error"] < 1e-5
     assert [path.name for path in tmp_path.iterdir()] == ["components.png"]
@@ -44,6 +45,11 @@ def test_smooth_components(example, tmp_path):
     assert (tmp_path / "smooth_components.png").exists()
 
 
+def test_named_components(example):
+    lines = example("named_components").splitlines()
+    assert len(lines) == 3 and "flavanoids" in lines[0] and lines[0].count(".") == 4
+
+
 def test_hyperplane(example, tmp_path):
     found = figures(example("hyperplane", "--dimension", "10", "--points", "400", "--steps", "800"))
     assert found["angle"] < 1e-3 < found["least squares angle"]
@@ -52,7 +58,7 @@ def test_hyperplane(example, tmp_path):
 
 @pytest.mark.parametrize("name", ["sphere_classifier", "sparse_network"])
 def test_classifiers(example, name):
-    found = figures(example(name, "--steps", "400"))
+    found = figures(example(name, "--steps", "1200" if "network" in name else "400"))
     assert found["held-out accuracy"] > 85 and found["sparsity"] > 20
 
 
@@ -77,6 +83,7 @@ def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
 
 def test_the_reference_names_everything_public():
     reference = "".join(
-        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "penalties.md")
+        (ROOT / "docs" / name).read_text("utf-8")
+        for name in ("api.md", "penalties.md", "layers.md")
     )
     assert [name for name in marsadmm_torch.__all__ if f"`{name}" not in reference] == []

@@ -94,6 +94,7 @@ def test_batch_norm_is_updated_once_from_the_current_point(device, how):
 
 
 @pytest.mark.parametrize("loop", ["closure", "plain"])
+@pytest.mark.filterwarnings("ignore:the gradients are clipped")
 def test_ways_of_writing_the_same_step_agree(double, loop):
     start, batches = point(STIEFEL, 8, 3), minibatches(samples(100, 8), 12, 30)
 

@@ -11,7 +11,7 @@ _ROUNDING = 1e-5
 
 
 def force_weight(count: int) -> float:
-    """alpha: short memory while the point moves fast, and long memory once noise is what is left."""
+    """alpha: short memory while the point moves fast, and long once noise is what is left."""
     weight = 3 * count**-0.8
     return 1.0 if weight > 1 else max(weight, 1 / LONGEST_MEMORY)
 

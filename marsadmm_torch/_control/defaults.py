@@ -13,14 +13,14 @@ from .averages import FRESH_SHARE, force_weight, lag_limit, point_weight, was_se
 from .common import DEEPEST_CUT, Decision, Options
 
 # Lengths are in units of the parameter's typical entry.
-FIRST_REACH = 3e-4  # of the most
-COMPACT_REACH, PLAIN_REACH = 3.0, 0.4  # the most
+FIRST_REACH = 5e-4  # of the most
+COMPACT_REACH, PLAIN_REACH = 1.8, 0.25  # the most
 SMALLEST_ENTRY = 0.05  # granted to a parameter that starts at 0
 BOLDNESS = 100.0  # the reach over the distance shown
 FASTEST_GROWTH = 4.0
-DELAY, DECAY = 20.0, 0.8
-LARGEST_SURGE = 3.0  # of the gradient over its usual size
-NOISE_SHARE = 0.4  # of the force's size, in rho
+DELAY, DECAY = 60.0, 0.8
+LARGEST_SURGE = 2.0  # of the gradient over its usual size
+NOISE_SHARE = 0.5  # of the force's size, in rho
 ROW_WEIGHT = 0.3  # of one visit, in a sparse row's averages
 
 

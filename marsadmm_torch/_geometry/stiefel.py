@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.linalg import cholesky_ex, matrix_norm, solve_triangular, vecdot
+from torch.linalg import cholesky_ex, matrix_norm, solve_triangular
 
 from .._tensors import factorable, identity_like
 from .base import STIEFEL, Axes, Geometry
@@ -33,11 +33,9 @@ def nearest_orthonormal(z: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=256)
-def _probe(p: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Every column counts in it, and no two alike."""
-    v = 1 + (torch.arange(p, device=device) * 37 % 64).to(dtype) / 64
-    v = v * 2 / max(p, 16) ** 0.5
-    return v, v.dot(v)
+def _probe(p: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A row in which every column counts, and neighbours differ."""
+    return 0.5 + (torch.arange(p, device=device)[None] * 37 % 64).to(dtype) / 128
 
 
 class Stiefel(Geometry):
@@ -74,10 +72,9 @@ class Stiefel(Geometry):
         return z @ _over_cholesky(level, level @ gram @ level)
 
     def violation(self, x: Tensor) -> Tensor:
-        """v'(X'X - I)v for a fixed v, in O(n p)."""
-        v, squared_length = _probe(x.shape[-1], x.dtype, x.device)
-        image = x @ v
-        return vecdot(image, image) - squared_length
+        """(X'X - I) v for a fixed v, in O(n p)."""
+        v = _probe(x.shape[-1], x.dtype, x.device)
+        return v @ x.mT @ x - v
 
     def axes(self, ndim: int) -> tuple[Axes, Axes]:
         return (ndim - 2,), (ndim - 1,)

@@ -80,7 +80,7 @@ def form_of(
 
 
 def measure(jobs: Sequence[Job]) -> Any:
-    """Sets each job's measures and returns a handle for `step`, or None if a tensor does not fit."""
+    """Sets the jobs' measures. Returns a handle for `step`, or None if a tensor does not fit."""
     items = []
     for job in jobs:
         t = job.tensors

@@ -1,12 +1,12 @@
 """The tensor kernel through torch.compile, for what the compiled kernel does not take."""
 
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import torch
 
+from .._plumbing.warn import warn
 from .._records import Report, Tensors
 from . import tensor
 
@@ -31,5 +31,5 @@ def iterate(t: Tensors, *arguments: Any) -> tuple[Tensors, Report]:
         outcome = tensor.iterate(t, *arguments)  # raises if the fault is not the compiler's
         _failed = True
         reason = str(error).strip().partition("\n")[0]
-        warnings.warn(f"torch.compile failed, so fused=True runs eagerly: {reason}", stacklevel=2)
+        warn(f"torch.compile failed, so fused=True runs eagerly: {reason}")
         return outcome

@@ -91,7 +91,7 @@ def covariance_of(
 def leading(
     times: Callable[[Tensor], Tensor], basis: Tensor, rounds: int, wanted: int = 0
 ) -> tuple[Tensor, Tensor, bool]:
-    """Subspace iteration: eigenvalues, eigenvectors, and whether the first `wanted` have settled."""
+    """Subspace iteration: eigenvalues, eigenvectors, and whether the first `wanted` settled."""
     tolerance = torch.finfo(basis.dtype).eps ** (2 / 3)
     for _ in range(rounds):
         basis = householder_q(basis)

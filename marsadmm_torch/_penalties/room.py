@@ -11,7 +11,7 @@ from .counts import Count, GroupSparsity
 
 
 def _arranged(x: Tensor, geometry: Geometry) -> tuple[Tensor, list[int]]:
-    """x as (batch, vectors that must be orthogonal, entries of each), and its axes in that order."""
+    """x as (batch, vectors that must be orthogonal, entries of each), and its axes in order."""
     along, across = geometry.axes(x.ndim)
     order = [*(d for d in range(x.ndim) if d not in along + across), *across, *along]
     sizes = (math.prod(x.shape[d] for d in axes) for axes in (across, along))

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .warn import warn
+
 Closure = Callable[[], Any]
 
 
@@ -41,7 +43,7 @@ class Evaluator:
                 "it must call loss.backward()"
             )
         if not produced and loss is None and all(p.grad is None for p in params):
-            warnings.warn("the closure did not call backward, so nothing moves", stacklevel=5)
+            warn("the closure did not call backward, so nothing moves")
         return loss, produced
 
     def note_zero_grad(self) -> None:

@@ -1,18 +1,17 @@
 """What is checked between measuring and moving."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import torch
 
 from .._geometry import manifold_of
 from .._plumbing.options import describe
+from .._plumbing.warn import warn
 from .._tensors import Group
 from .member import Member
 
 _CLIPPED_STEPS = 20
-_CALLER = 6  # frames up from a warning to the caller of step
 
 
 def nonfinite_error(groups: list[Group], member: Member) -> FloatingPointError:
@@ -35,10 +34,9 @@ def warn_if_off_manifold(groups: list[Group], member: Member) -> None:
     param = member.param
     rounding = torch.finfo(param.dtype).eps * math.sqrt(param.numel())
     if member.measures.violation > max(1e-3, 4 * rounding):
-        warnings.warn(
+        warn(
             f"{describe(groups, param)} is not on its {manifold_of(param)}. After nn.init or "
-            "loading weights, call optimizer.stabilize(), or param.proj_() under no_grad.",
-            stacklevel=_CALLER,
+            "loading weights, call optimizer.stabilize(), or param.proj_() under no_grad."
         )
 
 
@@ -53,10 +51,9 @@ class Advice:
     def on_slow_path(self) -> None:
         if not self._told_of_extension:
             self._told_of_extension = True
-            warnings.warn(
+            warn(
                 "marsadmm_torch was installed without its compiled kernel, so steps take a slower "
-                "path. Reinstall it with a C++ compiler at hand, or pass fused=False.",
-                stacklevel=_CALLER,
+                "path. Reinstall it with a C++ compiler at hand, or pass fused=False."
             )
 
     def watch_clipping(self, members: Sequence[Member], squared: float, checksum: float) -> None:
@@ -73,9 +70,8 @@ class Advice:
             return
         if any(member.facts.slope * member.plan.options.penalty_weight for member in members):
             self._told_of_clipping = True
-            warnings.warn(
+            warn(
                 f"the gradients are clipped to norm {norm:.2g} at nearly every step. That shrinks "
                 "the loss but not the penalty, which is then stronger than its weight says. Turn "
-                "clipping off (max_grad_norm=0 for Hugging Face's Trainer), or raise its limit.",
-                stacklevel=_CALLER,
+                "clipping off (max_grad_norm=0 for Hugging Face's Trainer), or raise its limit."
             )

@@ -185,22 +185,23 @@ struct Matrix {
       for (Index j = 0; j < p; ++j) found = std::max(found, std::abs(values[j] - 1.0));
       return found;
     }
-    for (Index j = 0; j < p; ++j) {
-      values[j] = static_cast<T>(1 + (j * 37 % 64) / 64.0);
-      found -= static_cast<double>(values[j]) * values[j];
-    }
-    constexpr Index kStretch = 256;
+    T* const back = scratch.take<T>(p);
+    for (Index j = 0; j < p; ++j)
+      values[j] = static_cast<T>(0.5 + (j * 37 % 64) / 128.0), back[j] = 0;
+    constexpr Index kStretch = 1024;
     T image[kStretch];
     for (Index top = 0; top < n; top += kStretch) {
       const Index rows = std::min(kStretch, n - top);
       if (column_major) {
         multiply<T>({values, 0, 1, x + top, n, image, 0, 1, false, kFull}, 0, 1, rows, p);
+        for (Index j = 0; j < p; ++j) back[j] += dot(x + j * n + top, image, rows);
       } else {
         for (Index i = 0; i < rows; ++i) image[i] = dot(x + (top + i) * p, values, p);
+        multiply<T>({image, 0, 1, x + top * p, p, back, 0, 1, true, kFull}, 0, 1, p, rows);
       }
-      found += dot(image, image, rows);
     }
-    return std::abs(found) / static_cast<double>(std::max<Index>(p, 16)) * 4;
+    for (Index j = 0; j < p; ++j) found = std::max<double>(found, std::abs(back[j] - values[j]));
+    return found;
   }
 
  private:

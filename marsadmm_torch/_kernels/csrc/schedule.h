@@ -46,7 +46,7 @@ std::vector<Task> cut(std::vector<Job>& jobs) {
 // An upper bound on what a piece takes from its Scratch. Pages that it never touches cost nothing.
 Index scratch_bytes(const Task& task, Phase phase, int threads) {
   const int geometry = task.job->layout.geometry;
-  Index entries = geometry == kPlain ? 0 : task.p;
+  Index entries = geometry == kPlain ? 0 : 2 * task.p;
   if (phase == kStep) {
     entries += 3 * task.n * std::max(task.p, task.pitch);
     if (geometry >= kStiefel) entries += (kBlock + (14 + threads) * task.p) * task.p;
