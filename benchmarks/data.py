@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_digits
 from torch import Tensor
 
 from .files import DataError, MissingDataError, Table, read, reading
@@ -51,6 +51,9 @@ def load(name: str, options: Options) -> Dataset:
     elif known == "digits":
         digits = load_digits()
         features, labels = digits.data / 16, digits.target
+    elif known == "cancer":
+        table, labels = load_breast_cancer(return_X_y=True)
+        features = (table - table.mean(0)) / table.std(0)  # its columns have different units
     elif known in _LIBSVM_ROWS:
         features, labels = _libsvm(known, options)
     elif known in _COIL_FILES:
@@ -58,7 +61,7 @@ def load(name: str, options: Options) -> Dataset:
     else:
         path = Path(name).expanduser()
         if not path.exists():
-            names = ", ".join(["mnist", "digits", *_COIL_FILES, *_LIBSVM_ROWS])
+            names = ", ".join(["mnist", "digits", "cancer", *_COIL_FILES, *_LIBSVM_ROWS])
             raise MissingDataError(f"{name} was not found: it is no file, and not one of {names}")
         (features, labels), known = read(path), path.name
     if min(features.shape) < 2:

@@ -71,7 +71,8 @@ def cnn(data: Dataset, mu: float = 1e-4) -> Problem:
         for i, k in enumerate(sizes):
             kernel = params[i].T.reshape(widths[i + 1], widths[i], k, k)
             hidden = F.conv2d(hidden, kernel, stride=2, padding=k // 2)
-            hidden = F.batch_norm(hidden, None, None, *params[3 + 2 * i : 5 + 2 * i], True).relu()
+            gain, bias = params[3 + 2 * i : 5 + 2 * i]
+            hidden = F.batch_norm(hidden, None, None, gain, bias, training=True).relu()
         pooled = F.adaptive_avg_pool2d(hidden, 2).flatten(1)
         return F.cross_entropy(F.linear(pooled, *params[-2:]), labels[batch])
 
@@ -121,13 +122,13 @@ def transformer(device: torch.device, mu: float = 1e-5, code: bool = False) -> P
         hidden = F.embedding(text[:, :-1], params[20]) + params[21]
         for i in range(2):
             own = params[4 + 8 * i : 12 + 8 * i]
-            mixed = F.linear(F.layer_norm(hidden, [width], *own[:2]), *own[2:4])
+            mixed = F.linear(F.layer_norm(hidden, [width], own[0], own[1]), *own[2:4])
             q, k, v = mixed.unflatten(2, (3, heads, -1)).permute(2, 0, 3, 1, 4)
             attended = F.scaled_dot_product_attention(q, k, v, is_causal=True)
             hidden = hidden + attended.transpose(1, 2).flatten(2) @ params[2 * i]
-            wide = F.linear(F.layer_norm(hidden, [width], *own[4:6]), params[2 * i + 1])
+            wide = F.linear(F.layer_norm(hidden, [width], own[4], own[5]), params[2 * i + 1])
             hidden = hidden + F.linear(F.gelu(wide), *own[6:])
-        logits = F.linear(F.layer_norm(hidden, [width], *params[22:24]), *params[24:])
+        logits = F.linear(F.layer_norm(hidden, [width], params[22], params[23]), *params[24:])
         return F.cross_entropy(logits.flatten(0, 1), text[:, 1:].flatten())
 
     return _problem("text transformer", mu, len(passages), 12, device, 4, draw, loss)

@@ -15,7 +15,8 @@ width = min(64, pixels // 4)
 model = nn.Sequential(nn.Linear(pixels, width), nn.ReLU(), nn.Linear(width, 10)).to(args.device)
 first = orthogonal(model[0]).get_parameter("weight")
 others = [param for param in model.parameters() if param is not first]
-optimizer = MARSADMM([{"params": [first], "penalty": Sparsity(0.9)}, {"params": others}])
+optimizer = MARSADMM(others)
+optimizer.add_param_group({"params": [first], "penalty": Sparsity(0.9)})
 
 for batch, target in batches(images[:split], labels[:split], size=128, steps=args.steps):
     optimizer.zero_grad()

@@ -163,7 +163,7 @@ def test_prune(experiment):
 
 
 def test_pca(experiment):
-    rows = experiment("pca", "--dataset", "digits")
+    rows = experiment("pca", "--dataset", "cancer")
     ours, theirs = (
         rows[(rows.method == "ours") == own].set_index("rival") for own in (True, False)
     )

@@ -1,6 +1,7 @@
 """torchvision's ResNet-18 with orthonormal, half-zero weights, beside torch's parametrization."""
 
 import statistics
+from typing import Any
 
 import torch
 from torch import nn
@@ -20,7 +21,9 @@ class _Folding(nn.Module):
     def __init__(self, shape: torch.Size) -> None:
         super().__init__()
         self.shape = shape
-        self.matrix = parametrizations.orthogonal(nn.Linear(shape[1:].numel(), shape[0], False))
+        self.matrix: Any = parametrizations.orthogonal(
+            nn.Linear(shape[1:].numel(), shape[0], False)
+        )
 
     def forward(self, _: torch.Tensor) -> torch.Tensor:
         return self.matrix.weight.reshape(self.shape)
@@ -36,9 +39,9 @@ def _build(name: str, device: torch.device) -> tuple[nn.Module, torch.optim.Opti
     if name == "ours":
         weights = [orthogonal(layer).weight for layer in _layers(model)]
         others = [param for param in model.parameters() if param.ndim == 1]
-        return model, MARSADMM(
-            [{"params": weights, "penalty": Sparsity(0.5, ramp=20)}, {"params": others}]
-        )
+        optimizer = MARSADMM(others)
+        optimizer.add_param_group({"params": weights, "penalty": Sparsity(0.5, ramp=20)})
+        return model, optimizer
     for layer in _layers(model) if "parametrization" in name else []:
         parametrize.register_parametrization(
             layer, "weight", _Folding(layer.weight.shape).to(device)

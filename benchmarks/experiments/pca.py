@@ -75,10 +75,10 @@ def _logit(share: float) -> float:
 
 
 def _alphas(
-    zeros_at: Callable[[float], float], first: float, shares: tuple[float, ...]
+    run: Callable[[float, int], list[Row]], first: float, shares: tuple[float, ...]
 ) -> list[float]:
     """For each share the rival's weight that comes nearest, by secants in log and logit."""
-    seen = {first: _logit(zeros_at(first))}
+    seen = {first: _logit(run(first, 0)[0]["zeros"])}
     for goal in map(_logit, shares):
         for _ in range(_SEARCHES):
             if min(abs(found - goal) for found in seen.values()) < 0.25:
@@ -91,7 +91,7 @@ def _alphas(
                 )
             else:
                 alpha = 4 * low if low else min(seen) / 4
-            seen[float(alpha)] = _logit(zeros_at(alpha))
+            seen[float(alpha)] = _logit(run(alpha, 0)[0]["zeros"])
     return [min(seen, key=lambda a: abs(seen[a] - _logit(share))) for share in shares]
 
 
@@ -104,7 +104,7 @@ def _compare(name: str, z: np.ndarray, options: Options) -> list[pd.DataFrame]:
     firsts = (0.05 * spread * len(z) ** 0.5, 0.05 * spread * min(len(z), CAPPED_ROWS) ** 0.5, 1e-3)
     for (rival, fit), first in zip(RIVALS.items(), firsts):
         run = partial(_timed, fit, z, covariance)
-        search = partial(_alphas, lambda alpha, run=run: run(alpha, 0)[0]["zeros"], first, shares)
+        search = partial(_alphas, run, first, shares)
         alphas = remembered(options.out / "pca-tuning.json", f"{name} | {rival} | {shares}", search)
         for share, alpha in zip(shares, [] if options.tune_only else alphas):
             for seed in range(options.seeds):
@@ -121,10 +121,11 @@ def _compare(name: str, z: np.ndarray, options: Options) -> list[pd.DataFrame]:
 
 def main(options: Options) -> None:
     runs = []
-    for dataset in data.chosen(["mnist", "coil20", "w8a"], options):
+    for dataset in data.chosen(["mnist", "coil20", "cancer"], options):
         if dataset is None or dataset.features.shape[1] <= COMPONENTS:
             raise data.DataError(f"pca needs a data set with more than {COMPONENTS} features")
-        runs += _compare(dataset.name, dataset.features.cpu().numpy(), options)
+        z = dataset.features.cpu().numpy()
+        runs += _compare(dataset.name, z[:200] if options.quick else z, options)
     if not runs:
         return
     columns = ["zeros", "adjusted", "subspace", "seconds"]

@@ -93,7 +93,8 @@ class Task:
     ) -> None:
         weights = [(orthogonal(layer) if constrain else layer).weight for layer in layers]
         others = [p for p in model.parameters() if all(p is not weight for weight in weights)]
-        optimizer = MARSADMM([{"params": weights, "penalty": Sparsity(share)}, {"params": others}])
+        optimizer = MARSADMM(others)
+        optimizer.add_param_group({"params": weights, "penalty": Sparsity(share)})
         for loss in losses:
             loss.backward()
             optimizer.step()

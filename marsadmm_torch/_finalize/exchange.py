@@ -1,5 +1,6 @@
 """Keeps the number of zeros where the manifold has no point with the very ones that were asked."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,7 +12,9 @@ from .._penalties.room import backbone
 from .pinned import Projection
 
 _GENTLE_ROUNDS = 4
-_ROUNDS = 40
+# An orthonormal matrix with fewer non-zeros than constraints must have structure. If an exchange
+# of zeros finds none, ever more of its vectors shrink to one entry, which frees the others' zeros.
+_ISOLATED_SHARES = (0, 0, 0.05, 0.15, 0.3, 0.5, 0.65, 0.8, 0.9, 1)
 _FARTHEST_EXCHANGE = 0.1  # of the point's norm
 
 
@@ -44,19 +47,30 @@ def with_counts(
     """A point with every count met, and how many zeros it lacks if there is none to be found."""
     # Each unit vector keeps an entry of its own, so that some point has this support.
     essential = backbone(torch.where(target == 0, 1e-6 * x, target), geometry)
-    target = torch.where(essential & (target == 0), x, target)
-    pinned, point = pinned & ~essential, target
-    for attempt in range(_ROUNDS):
+    point = target = torch.where(essential & (target == 0), x, target)
+    pinned = pinned & ~essential
+    for share in _ISOLATED_SHARES:
+        if share:
+            point = torch.where(_beside(essential, point, share, geometry), 1e-7 * point, point)
         score = torch.where(essential, 1e6 * point.abs().max(), point)
         dropped = torch.zeros_like(pinned)
         for count in counts:
             dropped |= ~count.support(score.masked_fill(dropped, 0))
         start = torch.where(pinned, target, point).masked_fill(dropped, 0)
-        if attempt >= _GENTLE_ROUNDS:
-            # Few dense points are this sparse. Lean towards the one that is sure to exist.
-            start = torch.where(essential | pinned, start, start * (1 - attempt / (_ROUNDS - 1)))
-        point = project(point if attempt else x, start, pinned | dropped)
+        point = project(x, start, pinned | dropped)
         lost = int(point[dropped].count_nonzero())
         if not lost:
             break
     return point, lost
+
+
+def _beside(essential: Tensor, point: Tensor, share: float, geometry: Geometry) -> Tensor:
+    """The entries that would vanish if that share of the essential ones, the largest, became 1."""
+    if not essential.any():
+        return essential
+    sizes = point.abs()[essential]
+    isolated = essential & (point.abs() >= sizes.topk(math.ceil(share * len(sizes))).values[-1])
+    beside = torch.zeros_like(essential)
+    for axes in filter(None, geometry.axes(point.ndim)):
+        beside |= isolated.any(axes, keepdim=True)
+    return beside & ~essential

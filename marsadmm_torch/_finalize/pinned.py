@@ -18,8 +18,8 @@ from .._tensors import factorable, identity_like
 Projection = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 _NEWTON_STEPS = 100
-_PATIENCE = 12
-_CG_STEPS = 100
+_PATIENCE = 8
+_CG_STEPS = 60
 _ALTERNATIONS = 1000
 
 
@@ -52,30 +52,41 @@ def pinned_generic(manifold: geoopt.Manifold, x: Tensor, target: Tensor, pinned:
     return x
 
 
-def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
+def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor, release: bool = True) -> Tensor:
+    """Without `release`, a failure gives the dense point nearest to the best attempt."""
     if x.ndim > 2:
-        return torch.stack([pinned_stiefel(*matrices) for matrices in zip(x, target, pinned)])
+        return torch.stack([pinned_stiefel(a, b, c, release) for a, b, c in zip(x, target, pinned)])
     iterate, wanted, free = factorable(x).double(), factorable(target).double(), ~factorable(pinned)
     # Square matrices come in two components, and a run never leaves its own.
     square = len(x) == x.shape[1]
     for share in (0.0, 0.5, 1.0):
         start = torch.where(free, wanted.lerp(iterate, share), wanted) if share else wanted
-        point = _release_until_solved(iterate, start, free, x.dtype)
+        point = _solved(iterate, start, free, x.dtype, release)
         if not square or torch.slogdet(point).sign * torch.slogdet(iterate).sign >= 0:
             return point.to(x.dtype).to(x.device)
+        if not release:
+            # The zeros come first. The weakest vector's sign is the least change that keeps them.
+            point[:, (point * iterate).sum(0).argmin()] *= -1
+            return point.to(x.dtype).to(x.device) + 0
     return nearest_orthonormal(x)
 
 
-def _release_until_solved(
-    iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype
+def _solved(
+    iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype, may_release: bool
 ) -> Tensor:
-    goal, accepted = (1e-13, 5e-13) if dtype == torch.float64 else (1e-6, 3e-6)
+    # Of the residual's norm. Rounding a wide matrix to float32 leaves several 1e-6 anyway.
+    accepted = 5e-13 if dtype == torch.float64 else 3e-6 * max(point.shape[1] / 64, 1) ** 0.5
     release = (~free.any(0)).expand_as(free)  # empty columns
     for attempt in itertools.count():
-        point, free = torch.where(release, iterate, point), free | release
-        point, residual = _orthonormalize(point, free.to(dtype), goal)
+        point, free = (
+            torch.where(release, iterate, point).contiguous(),
+            (free | release).contiguous(),
+        )
+        point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
         if vector_norm(residual) <= accepted:
             return point
+        if not may_release:
+            return nearest_orthonormal(point.lerp(iterate, 1e-3))
         if free.all():
             break
         # Give up the pinned entries that would do most for the residual, more each time.
@@ -103,7 +114,7 @@ def _orthonormalize(x: Tensor, mask: Tensor, goal: float) -> tuple[Tensor, Tenso
         if errors[-1] <= goal or stalled:
             break
         damping, rough = caution * float(residual.abs().max()) ** 2, x.to(mask.dtype)
-        multiplier = solve_multiplier(rough, mask, residual.to(mask.dtype), damping)
+        multiplier = solve_multiplier(rough, mask, residual.to(mask.dtype), damping, 1e-2)
         trial = x - (rough @ multiplier).mul_(mask)
         trial_residual = _residual(trial)
         error = float(vector_norm(trial_residual))
@@ -120,7 +131,9 @@ def _residual(x: Tensor) -> Tensor:
     return (gram + gram.mT) / 2 - identity_like(gram)
 
 
-def solve_multiplier(x: Tensor, mask: Tensor, residual: Tensor, damping: float) -> Tensor:
+def solve_multiplier(
+    x: Tensor, mask: Tensor, residual: Tensor, damping: float, tolerance: float = 1e-4
+) -> Tensor:
     """The symmetric S with 2 sym(X'(mask * X S)) + damping S = residual.
 
     Preconditioned conjugate gradients: the p^2 x p^2 system is never formed.
@@ -130,7 +143,7 @@ def solve_multiplier(x: Tensor, mask: Tensor, residual: Tensor, damping: float) 
     solution = torch.zeros_like(residual)
     search = residual / diagonal
     alignment = (residual * search).sum()
-    goal = 1e-4 * alignment
+    goal = tolerance * alignment
     for _ in range(_CG_STEPS):
         half = x.mT @ (x @ search).mul_(mask)
         image = half + half.mT + damping * search

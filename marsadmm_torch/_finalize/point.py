@@ -1,7 +1,8 @@
 """Joins x, which is on the manifold, and y, which has the exact structure."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import geoopt
 import torch
@@ -55,10 +56,10 @@ def structured_point(view: View) -> Final:
         target = torch.where(pinned, target, average)
 
     boxes = [term.penalty for term in terms if is_box(term.penalty)]
-    project = _within(boxes, _projection(manifold))
+    project = _within(boxes, _projection(manifold, release=not counts))
     if counts:
-        point, lost = with_counts(project, counts, x, target, pinned, view.geometry)
-        return Final(point, lost, "no point with that count was found near the iterate")
+        point, missing = with_counts(project, counts, x, target, pinned, view.geometry)
+        return Final(point, missing, "no point with that count was found near the iterate")
     point = project(x, target, pinned)
     lost = pinned & (point != target)
     if lost.any() and _has_empty_vector(view, target):
@@ -76,7 +77,7 @@ def _has_empty_vector(view: View, target: Tensor) -> bool:
     return bool(along) and not (target != 0).any(along).all()
 
 
-def _within(boxes: list, project: Projection) -> Projection:
+def _within(boxes: list[Any], project: Projection) -> Projection:
     """An entry that the projection pushes over a bound is pinned to it for the next round."""
 
     def bounded(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
@@ -93,9 +94,9 @@ def _within(boxes: list, project: Projection) -> Projection:
     return bounded if boxes else project
 
 
-def _projection(manifold: geoopt.Manifold) -> Projection:
+def _projection(manifold: geoopt.Manifold, release: bool) -> Projection:
     if isinstance(manifold, WeightManifold):
-        inner: Callable[..., Tensor] = _projection(manifold.base)
+        inner: Callable[..., Tensor] = _projection(manifold.base, release)
         return lambda *tensors: manifold.unfold(inner(*map(manifold.fold, tensors)), tensors[0])
     base = unscaled(manifold)
     if type(base) is geoopt.Euclidean:
@@ -103,5 +104,5 @@ def _projection(manifold: geoopt.Manifold) -> Projection:
     if type(base) in (geoopt.Sphere, geoopt.SphereExact) and base.projector is None:
         return pinned_sphere
     if isinstance(base, geoopt.Stiefel) and type(base).projx is geoopt.Stiefel.projx:
-        return pinned_stiefel
+        return partial(pinned_stiefel, release=release)
     return lambda x, target, pinned: pinned_generic(manifold, x, target, pinned)

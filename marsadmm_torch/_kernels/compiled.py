@@ -98,7 +98,7 @@ def measure(jobs: Sequence[Job]) -> Any:
 def step(handle: Any, jobs: Sequence[Job]) -> None:
     """Steps, in place, the jobs that need no care."""
     coefficients = [None if job.careful else job.coefficients for job in jobs]
-    written = []
+    written: list[Tensor | None] = []
     for job, report in zip(jobs, native.step(handle, coefficients, torch.get_num_threads())):
         if not job.careful:
             job.report, t = record(Report, report), job.tensors

@@ -103,7 +103,8 @@ def run(stack: Stack) -> Outcome:
 def keep(stack: Stack, outcome: Outcome) -> None:
     """Writes an outcome into the jobs' tensors."""
     (t, report), stacked = outcome, len(stack) > 1
-    targets, sources = [], []
+    targets: list[Tensor] = []
+    sources: list[Tensor] = []
     for slot, (new, *old) in enumerate(zip(_flat(t), *(_flat(job.tensors) for job in stack))):
         if slot not in (1, 2, 3) and old[0] is not None and new.dtype != torch.bool:
             targets += old

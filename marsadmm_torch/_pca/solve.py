@@ -76,7 +76,8 @@ def solve(
 
 def ordered(gram: Tensor) -> tuple[list[int], list[float]]:
     """Components by the variance that each adds to those before it, and those variances."""
-    rest, order, variances = gram.cpu().double(), [], []
+    rest, variances = gram.cpu().double(), []
+    order: list[int] = []
     negligible = 1e-12 * float(rest.trace())
     for _ in range(len(rest)):
         left = rest.diagonal().clone()

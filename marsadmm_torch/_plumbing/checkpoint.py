@@ -97,7 +97,7 @@ def unpack(
 
 def upgraded(group: Group) -> Group:
     """With what a group of format 1, or of RiemannianSGD, does not say."""
-    options = {"auto_lr": False, "paper": False, "stabilize": None, "fused": None}
+    options: Group = {"auto_lr": False, "paper": False, "stabilize": None, "fused": None}
     options = RUNNING | options | group | {"format_version": FORMAT_VERSION}
     if "format_version" not in group:  # there, maximize was ignored and trust meant less
         options |= {"maximize": False, "trust": 0.0}

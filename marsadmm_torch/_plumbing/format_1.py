@@ -26,7 +26,7 @@ def adopt(
     for term in terms:
         if term.dual_key in old:
             force = force - term.operator.adjoint(old[term.dual_key])
-    count = old.get("count", group["step"])
+    count: int = old.get("count") or group["step"]
     state = old | {"force": geometry.gradient(x, force).clone(), "count": count}
     state["points"] = count if "average" in old else 0
     if rule.scaled and old.get("scale"):

@@ -70,9 +70,9 @@ class Member(Job):
         x = working_point(self._part(param.detach()), self._part(state.get("master")))
         x = self._choose_kernel(x)
         previous = None if earlier is None else held(state, "previous")
-        given = [gradient, None if previous is None else earlier, previous]
+        given: list[Any] = [gradient, None if previous is None else earlier, previous]
         given = [t if t is None or t.dtype is x.dtype else t.to(x) for t in given]
-        found = [key and self._part(state[key]) for key in self._keys]
+        found: list[Any] = [key and self._part(state[key]) for key in self._keys]
         count = len(self.terms)
         if self._has_count and (self.rows is not None or layout.support_is_due(state)):
             for index, term in enumerate(self.terms, start=3 + count):

@@ -153,7 +153,7 @@ class Update:
             stacks.keep([member], outcome)
             member.direct = False  # its report has yet to be read
         for stack in stacks.stacks_of([m for m in self.members if not (m.form or m.careful)]):
-            stacks.keep(stack, stacks.run(stack))  # type: ignore[arg-type]
+            stacks.keep(stack, stacks.run(stack))
         if self.compiled:
             compiled.step(self.handle, self.compiled)
         for plan in self.plans:
