@@ -17,10 +17,11 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 
 # The kernels' agreement test, on a copy that GCC builds with AddressSanitizer and UBSan.
-SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: .venv/has-test
-	CXXFLAGS="$(SANITIZERS)" CFLAGS="$(SANITIZERS)" LDFLAGS="$(SANITIZERS)" MARSADMM_STRICT_BUILD=1 \
-		$(BIN)/python setup.py -q build --build-base build/sanitize --build-lib build/sanitize/lib
+	rm -rf build/sanitize && mkdir -p build/sanitize/lib && cp -r marsadmm_torch build/sanitize/lib
+	g++ -std=c++17 -O0 -fPIC -shared -pthread -fsanitize=address,undefined -fno-sanitize-recover=all \
+		-I"$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
+		$(filter %.cpp,$(NATIVE)) -o build/sanitize/lib/marsadmm_torch/_kernels/_native.abi3.so
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		../../../$(BIN)/python -m pytest -q -o pythonpath= ../../../tests/test_kernels.py -k kernels_agree

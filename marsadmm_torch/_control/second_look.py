@@ -4,6 +4,7 @@ import math
 
 from .averages import force_weight
 
+_LARGEST_LAG = 0.15  # of the gradient
 _FIRST_PROBES = 8
 _PERIOD = 37  # prime, so that it does not keep meeting the same batches of a short cycle
 
@@ -16,9 +17,9 @@ def trust_in(step: int, correction: float, gradient: float) -> float:
     """1 if the correction g - g_previous pays, else 0. Both sizes are squared norms.
 
     An average of gradients lags by about |correction| / alpha. Removing that pays if it is more
-    than the average's own noise. Once it nears the gradient, the correction is mostly noise itself,
+    than the average's own noise. Much beyond that, the correction is mostly noise itself,
     as at a ReLU's kink, or the step is one that only a lagging average can bear.
     """
     alpha = force_weight(step)
     lag = math.sqrt(correction / gradient) / alpha if gradient else 0.0
-    return float(math.sqrt(alpha / 2) < lag < 0.5)
+    return float(math.sqrt(alpha / 2) < lag < _LARGEST_LAG)
