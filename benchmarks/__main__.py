@@ -60,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("experiment", choices=EXPERIMENTS)
     add("--dataset", help="a name, or a CSV, LIBSVM, .npy or .mat file (default: all found)")
     add("--data", type=Path, default=os.environ.get("MARSADMM_DATA") or "data", help="data folder")
-    add("--match", type=_pattern, help="only the problems whose name has this regular expression")
+    add("--match", type=_pattern, help="a regular expression that picks problems (race: methods)")
     add("--download", action="store_true", help="fetch MNIST and LIBSVM sets that are missing")
     add("--device", type=_device, default="cpu")
     add("--seeds", type=_positive, help="how many starts (default: 10, or 1 with --quick)")

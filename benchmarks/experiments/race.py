@@ -23,7 +23,8 @@ def main(options: Options) -> None:
     search = Sweep("race-horizons", replace(options, tune_only=False), checkpoints=1, fine=True)
     best = report.finals(search.compare(problem, [*UNTUNED, GEOOPT[0]], longest)).objective.min()
     target, enough = best + MARGIN * abs(best), {}
-    for method in METHODS:
+    methods = [method for method in METHODS if options.wants(method.name)]
+    for method in methods:
         for horizon in horizons:
             if report.finals(search.compare(problem, [method], horizon)).objective.mean() <= target:
                 enough[method.name] = horizon
@@ -41,7 +42,7 @@ def main(options: Options) -> None:
         last[last.method.isin([m.name for m in GEOOPT])].groupby("method").seconds.mean().min()
     )
     table = []
-    for method in METHODS:
+    for method in methods:
         own = last[last.method == method.name]
         row = {"method": method.name, "budget": f"over {longest}"}
         if len(own):

@@ -1,7 +1,7 @@
 """Keeps the number of zeros where the manifold has no point with the very ones that were asked."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -14,7 +14,8 @@ from .pinned import Projection
 _GENTLE_ROUNDS = 4
 # An orthonormal matrix with fewer non-zeros than constraints must have structure. If an exchange
 # of zeros finds none, ever more of its vectors shrink to one entry, which frees the others' zeros.
-_ISOLATED_SHARES = (0, 0, 0.05, 0.15, 0.3, 0.5, 0.65, 0.8, 0.9, 1)
+_ISOLATED_SHARES = (0, 0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1)
+_TRAINED = 0.3  # of its norm, the most that a trained point has in the entries that are dropped
 _FARTHEST_EXCHANGE = 0.1  # of the point's norm
 
 
@@ -37,40 +38,58 @@ def with_as_many_zeros(
 
 
 def with_counts(
-    project: Projection,
+    projection: Callable[[bool], Projection],
     counts: Sequence[Count],
     x: Tensor,
     target: Tensor,
     pinned: Tensor,
     geometry: Geometry,
 ) -> tuple[Tensor, int]:
-    """A point with every count met, and how many zeros it lacks if there is none to be found."""
+    """A point with every count met, or else how many zeros it lacks.
+
+    `projection(release)` may give up single zeros if `release`, and otherwise all or none.
+    """
     # Each unit vector keeps an entry of its own, so that some point has this support.
     essential = backbone(torch.where(target == 0, 1e-6 * x, target), geometry)
     point = target = torch.where(essential & (target == 0), x, target)
     pinned = pinned & ~essential
-    for share in _ISOLATED_SHARES:
-        if share:
-            point = torch.where(_beside(essential, point, share, geometry), 1e-7 * point, point)
+
+    def unwanted(point: Tensor) -> Tensor:
         score = torch.where(essential, 1e6 * point.abs().max(), point)
         dropped = torch.zeros_like(pinned)
         for count in counts:
             dropped |= ~count.support(score.masked_fill(dropped, 0))
-        start = torch.where(pinned, target, point).masked_fill(dropped, 0)
-        point = project(x, start, pinned | dropped)
+        return dropped
+
+    dropped = unwanted(point)
+    # Isolating vectors would spoil a point that training has brought near its count.
+    trained = bool(point[dropped].norm() < _TRAINED * point.norm())
+    project, best = projection(trained), (point, point.numel() + 1)
+    for attempt, share in enumerate([0] * _GENTLE_ROUNDS if trained else _ISOLATED_SHARES):
+        if share:
+            beside = _beside(essential, point * dropped, share, geometry)
+            point = torch.where(beside, 1e-7 * point, point)
+        dropped = unwanted(point) if attempt else dropped
+        point = project(
+            x, torch.where(pinned, target, point).masked_fill(dropped, 0), pinned | dropped
+        )
         lost = int(point[dropped].count_nonzero())
+        if trained and lost >= best[1]:
+            break
+        best = point, lost
         if not lost:
             break
-    return point, lost
+    return best
 
 
-def _beside(essential: Tensor, point: Tensor, share: float, geometry: Geometry) -> Tensor:
-    """The entries that would vanish if that share of the essential ones, the largest, became 1."""
-    if not essential.any():
+def _beside(essential: Tensor, trouble: Tensor, share: float, geometry: Geometry) -> Tensor:
+    """The entries that vanish if that share of the vectors, the most troubled, keep only one."""
+    along, across = geometry.axes(trouble.ndim)
+    if not along:
         return essential
-    sizes = point.abs()[essential]
-    isolated = essential & (point.abs() >= sizes.topk(math.ceil(share * len(sizes))).values[-1])
-    beside = torch.zeros_like(essential)
-    for axes in filter(None, geometry.axes(point.ndim)):
-        beside |= isolated.any(axes, keepdim=True)
+    sizes = trouble.square().sum(along, keepdim=True)
+    least = sizes.flatten().topk(math.ceil(share * sizes.numel())).values[-1]
+    beside = (sizes >= least).expand_as(essential)
+    if across:
+        beside = beside | (beside & essential).any(across, keepdim=True)
     return beside & ~essential

@@ -56,10 +56,14 @@ def structured_point(view: View) -> Final:
         target = torch.where(pinned, target, average)
 
     boxes = [term.penalty for term in terms if is_box(term.penalty)]
-    project = _within(boxes, _projection(manifold, release=not counts))
+
+    def projection(release: bool) -> Projection:
+        return _within(boxes, _projection(manifold, release))
+
     if counts:
-        point, missing = with_counts(project, counts, x, target, pinned, view.geometry)
+        point, missing = with_counts(projection, counts, x, target, pinned, view.geometry)
         return Final(point, missing, "no point with that count was found near the iterate")
+    project = projection(True)
     point = project(x, target, pinned)
     lost = pinned & (point != target)
     if lost.any() and _has_empty_vector(view, target):
