@@ -11,7 +11,7 @@ from torch import Tensor
 from .._geometry import manifold_of
 from .._geometry.folded import WeightManifold
 from .._geometry.generic import unscaled
-from .._penalties.traits import at_kink, is_box
+from .._penalties.traits import at_kink, clamped, is_box
 from .._step.view import View
 from .auxiliary import auxiliary, usable_average
 from .exchange import with_as_many_zeros, with_counts
@@ -58,7 +58,7 @@ def structured_point(view: View) -> Final:
     boxes = [term.penalty for term in terms if is_box(term.penalty)]
 
     def projection(release: bool) -> Projection:
-        return _within(boxes, _projection(manifold, release))
+        return _within(boxes, view, _projection(manifold, release))
 
     if counts:
         point, missing = with_counts(projection, counts, x, target, pinned, view.geometry)
@@ -71,9 +71,26 @@ def structured_point(view: View) -> Final:
     if lost.any() and not boxes and not target[pinned].any():
         point, missing = with_as_many_zeros(project, x, point, int(pinned.sum()))
         return Final(point, missing, "too few non-zeros are left for its constraints")
+    if boxes and len(boxes) == len(terms):  # any point within the bounds will do
+        lost = torch.zeros_like(lost)
     for box in boxes:
-        lost |= box.prox(point, 1.0) != point
+        lost |= clamped(box, point) != point
     return Final(point, int(lost.sum()), "no point near the iterate has them all")
+
+
+def _with_room(
+    boxes: list[Any], view: View, target: Tensor, pinned: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A unit vector that is held at a bound in every entry gets one free, as far in as may be."""
+    along, _ = view.geometry.axes(x.ndim)
+    if not along:
+        return target, pinned
+    up, down = torch.ones_like(x), -torch.ones_like(x)
+    for box in boxes:
+        up, down = box.prox(up, 1.0), box.prox(down, 1.0)
+    far = torch.where(up.abs() >= down.abs(), up, down)
+    freed = pinned.all(along, keepdim=True) & (x * far == (x * far).amax(along, keepdim=True))
+    return torch.where(freed, far, target), pinned & ~freed
 
 
 def _has_empty_vector(view: View, target: Tensor) -> bool:
@@ -81,14 +98,15 @@ def _has_empty_vector(view: View, target: Tensor) -> bool:
     return bool(along) and not (target != 0).any(along).all()
 
 
-def _within(boxes: list[Any], project: Projection) -> Projection:
+def _within(boxes: list[Any], view: View, project: Projection) -> Projection:
     """An entry that the projection pushes over a bound is pinned to it for the next round."""
 
     def bounded(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
         for _ in range(_BOUND_ROUNDS):
+            target, pinned = _with_room(boxes, view, target, pinned, x)
             point = allowed = project(x, target, pinned)
             for box in boxes:
-                allowed = box.prox(allowed, 1.0)
+                allowed = clamped(box, allowed)
             crossed = (allowed != point) & ~pinned
             if not crossed.any():
                 break

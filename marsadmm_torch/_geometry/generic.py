@@ -52,7 +52,8 @@ class Generic(Geometry):
         base = unscaled(self.manifold)
         if isinstance(base, geoopt.Stiefel):  # the canonical proju moves tangent vectors too
             return geoopt.EuclideanStiefel().proju(x, v)
-        if isinstance(base, geoopt.Stereographic):  # every vector is tangent, and proju rescales
+        if isinstance(base, geoopt.Stereographic | geoopt.BirkhoffPolytope):
+            # The tangent space is the same everywhere, and proju rescales.
             return v
         return self.manifold.proju(x, v)
 

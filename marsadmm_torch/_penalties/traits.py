@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from . import convex
@@ -19,6 +20,15 @@ def at_kink(penalty: Any, y: Tensor) -> Tensor:
 
 def is_box(penalty: Any) -> bool:
     return is_box(penalty.penalty) if isinstance(penalty, Shifted) else isinstance(penalty, Box)
+
+
+def clamped(box: Any, u: Tensor) -> Tensor:
+    """A box's prox, without the rounding that a shift gives to the entries inside it."""
+    if not isinstance(box, Shifted):
+        return box.prox(u, 1.0)
+    shift = like(box.shift, u)
+    inner = clamped(box.penalty, u - shift)
+    return torch.where(inner == u - shift, u, inner + shift)
 
 
 def is_ours(penalty: Any) -> bool:
