@@ -28,10 +28,17 @@ x = geoopt.ManifoldParameter(least_squares.clone(), manifold=geoopt.Sphere())
 optimizer = MARSADMM([x], penalty=L1(1.0), operator=A)
 x.grad = torch.zeros_like(x)  # there is no smooth part
 
+
+def angle() -> float:
+    return float((x.detach() - (x.detach() @ normal) * normal).norm().asin())
+
+
 angles = []
 for _ in range(args.steps):
-    angles.append(float((x.detach() - (x.detach() @ normal) * normal).norm().asin()))
+    angles.append(angle())
     optimizer.step()
+optimizer.finalize()
+angles.append(angle())
 
 print(f"least squares angle {angles[0]:.1e}")
 print(f"angle               {angles[-1]:.1e}")

@@ -81,6 +81,7 @@ class Generic(Geometry):
         return (Sphere() if is_sphere else CanonicalStiefel()).axes(ndim)
 
     def violation(self, x: Tensor) -> Tensor:
+        x = x.nan_to_num(0.0, 0.0, 0.0)  # its norm shows these, and some projections raise on them
         return (self._projected(x) - x).abs() / x.abs().max().clamp_min(1)
 
     def _projected(self, x: Tensor) -> Tensor:

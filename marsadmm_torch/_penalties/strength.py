@@ -15,7 +15,7 @@ _TRIES = 12
 
 
 class Strength(NamedTuple):
-    slope: float  # the root mean square of A'w, for a subgradient w at a typical point
+    slope: float  # the most that A'w can be per entry, for a subgradient w at a typical point
     constrained: bool
     offset: float  # |prox(0)| / |A|
 
@@ -35,6 +35,7 @@ def strength_of(
     offset = _size(prox(torch.zeros_like(probe), 1e12)) / norm
 
     point, step, slope = prox(probe, 0.0), 1.0, 0.0
+    entries = operator.adjoint(probe).numel()
     wanted, rounding = _NUDGE * _size(probe), 100 * torch.finfo(image.dtype).eps
     for _ in range(_TRIES):
         move = point - prox(point, step)
@@ -42,8 +43,7 @@ def strength_of(
         if size <= rounding * max(_size(point), offset * norm):
             step *= 1e2
             continue
-        pull = operator.adjoint(move)
-        slope = _size(pull) / step / math.sqrt(pull.numel())
+        slope = norm * size / step / math.sqrt(entries)
         if math.isclose(size, wanted, rel_tol=1e-3):
             break
         step *= wanted / size
