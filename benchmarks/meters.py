@@ -1,5 +1,6 @@
 """Measures what a call costs besides time."""
 
+import gc
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -47,6 +48,7 @@ def count_calls(call: Callable[[], object]) -> tuple[int, int, int]:
 
 def peak_bytes(call: Callable[[], object], device: torch.device) -> int:
     """The most that the call holds at once of what it allocates through torch."""
+    gc.collect()  # or older tensors that are freed meanwhile would count against it
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
