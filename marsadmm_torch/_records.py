@@ -21,6 +21,7 @@ class Measures(NamedTuple):
     memory: float  # the estimator's state, if the step's length depends on it
     checksum: float  # the sum of the gradient's entries
     image: float  # A x, over all terms, for the paper's first step
+    travel: float  # x - its start, or 0 at a step where that is not looked at
     gain: float  # the most that the metric magnifies a gradient here
 
 
@@ -63,8 +64,6 @@ class Tensors(NamedTuple):
 class Report(NamedTuple):
     """Of the step just taken. Sizes are squared norms, and may still be on the device."""
 
-    agreement: Any = 0.0  # <force, average - x>: positive while the recent way leads downhill
-    drift: Any = 0.0  # the averaged force
     length: Any = 0.0  # the direction
     lag: Any = 0.0  # average - x, afterwards
     gap: Any = 0.0  # A x - y afterwards, or for an average the pull that it causes

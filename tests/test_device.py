@@ -108,6 +108,7 @@ def test_state_is_at_most_five_parameters_large(device, kind):
     addresses = [param.data_ptr() for param in params]
     for _ in range(3):
         stepping(optimizer, params)()
-    scalars = 24 * len(params)  # the last step's report
+    # Besides those: the last step's report, and a sketch of the start.
+    scalars = sum(24 + 4 * min(param.numel(), 128) for param in params)
     assert state_bytes(optimizer) <= 5 * sum(param.nbytes for param in params) + scalars
     assert addresses == [param.data_ptr() for param in params]

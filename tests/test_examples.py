@@ -51,9 +51,7 @@ def test_named_components(example):
 
 
 def test_hyperplane(example, tmp_path):
-    found = figures(
-        example("hyperplane", "--dimension", "10", "--points", "400", "--steps", "2000")
-    )
+    found = figures(example("hyperplane", "--dimension", "10", "--points", "400", "--steps", "800"))
     assert found["angle"] < 1e-3 < found["least squares angle"]
     assert (tmp_path / "hyperplane.png").exists()
 

@@ -123,10 +123,10 @@ def regression(scale=1.0):
     return design, design @ truth + 0.3 * scale * torch.randn(120)
 
 
-def fit(design, response, loop, steps=2000, **options):
+def fit(design, response, loop, **options):
     w = torch.nn.Parameter(torch.zeros(design.shape[1]))
     optimizer = MARSADMM([w], **options)
-    train(optimizer, lambda _: (design @ w - response).square().mean() / 2, range(steps), loop)
+    train(optimizer, lambda _: (design @ w - response).square().mean() / 2, range(2000), loop)
     optimizer.finalize()
     return w.detach().cpu().numpy()
 
@@ -135,7 +135,7 @@ def fit(design, response, loop, steps=2000, **options):
 @pytest.mark.parametrize(("scale", "alpha"), [(1, 0.1), (1, 1e-3), (1e3, 100), (1e-3, 1e-4)])
 def test_lasso_matches_scikit_learn(double, loop, scale, alpha):
     design, response = regression(scale)
-    ours = fit(design, response, loop, 4000, penalty=L1(alpha))
+    ours = fit(design, response, loop, penalty=L1(alpha))
     A, b = design.cpu().numpy(), response.cpu().numpy()
     theirs = Lasso(alpha, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(A, b).coef_
     values = [np.mean((A @ w - b) ** 2) / 2 + alpha * np.abs(w).sum() for w in (ours, theirs)]
@@ -204,7 +204,7 @@ def test_the_weight_can_change_mid_run(double, how):
         group["penalty"][0] = L1(0.8)
     else:
         group[how] = 8 if how == "penalty_weight" else L1(0.8)
-    train(optimizer, lambda _: (x - target).square().sum() / 2, range(1000))
+    train(optimizer, lambda _: (x - target).square().sum() / 2, range(600))
     assert_near(x, torch.nn.functional.softshrink(target, 0.8), 1e-4)
 
 

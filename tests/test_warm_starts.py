@@ -56,9 +56,9 @@ def test_a_trained_network_stays_good(trained, added):
     optimizer.add_param_group({"params": trained[0].parameters()})
     for _ in range(40):
         fit(trained, optimizer, 2)
-        assert accuracy(trained) > first - 0.1  # the iterate is noisy, but does not collapse
+        assert accuracy(trained) > first - 0.02
     optimizer.finalize()
-    assert accuracy(trained) > first - 0.02
+    assert accuracy(trained) > first - 0.005
 
 
 def test_a_fresh_head_learns_on_a_trained_body(trained):

@@ -1,19 +1,24 @@
 """The weights of the running averages: of the force, and of the points."""
 
 import math
+from functools import lru_cache
 
 from .._records import Report
 
-FRESH_SHARE = 0.05  # an average lags and would oscillate; a share of the new force damps that
-LONGEST_MEMORY = 50
+LONGEST_MEMORY = 100
 WINDOW = 7  # the average of points covers about the last seventh of the run
 _ROUNDING = 1e-5
 
 
+@lru_cache(maxsize=64)  # a group's parameters mostly have one count
 def force_weight(count: int) -> float:
     """alpha: short memory while the point moves fast, and long once noise is what is left."""
-    weight = 3 * count**-0.8
-    return 1.0 if weight > 1 else max(weight, 1 / LONGEST_MEMORY)
+    return min(max(2.5 * count**-0.8, 1 / LONGEST_MEMORY), 1.0)
+
+
+def fresh_share(alpha: float) -> float:
+    """An average lags and would oscillate. This share of the new force damps that."""
+    return 0.6 * math.sqrt(alpha)
 
 
 def point_weight(points: int) -> float:

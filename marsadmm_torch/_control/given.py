@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._records import AVERAGE, HEAVY_BALL, Coefficients, Facts, Measures, Report
-from .averages import FRESH_SHARE, force_weight, lag_limit, point_weight, was_set
+from .averages import force_weight, fresh_share, lag_limit, point_weight, was_set
 from .common import DEEPEST_CUT, Decision, Options, force_bounds
 
 
@@ -65,7 +65,7 @@ def averaging(
         *(AVERAGE, options.lr, rho, 0.0),
         *(options.penalty_weight, options.sign, options.weight_decay),
         added=alpha,
-        fresh=FRESH_SHARE * (1 - options.trust),
+        fresh=fresh_share(alpha) * (1 - options.trust),
         correction=options.trust * (1 - alpha) / alpha,
         averaged=point_weight(points),
     )

@@ -48,12 +48,12 @@ class Geometry(ABC):
         return self.gradient(end, v)
 
     def refit(self, x: Tensor, v: Tensor) -> Tensor:
-        """An average of tangent vectors from near x, made fit for `products` at x."""
+        """An average of tangent vectors from near x, made tangent at x."""
         return v
 
-    def products(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        """Each entry's share of the inner product of u and v at x."""
-        return (u.conj() * v).real if u.is_complex() else u * v
+    def squares(self, x: Tensor, u: Tensor) -> Tensor:
+        """Each entry's share of u's squared norm at x."""
+        return u.abs().square() if u.is_complex() else u.square()
 
     def measure_gain(self, x: Tensor) -> Tensor | None:
         """`gain` at x, for a geometry where it varies."""

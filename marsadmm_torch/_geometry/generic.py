@@ -57,11 +57,10 @@ class Generic(Geometry):
             return v
         return self.manifold.proju(x, v)
 
-    def products(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+    def squares(self, x: Tensor, u: Tensor) -> Tensor:
         # A point's entries share alike: scaling them apart could turn the step uphill.
         batch = x.shape[: x.ndim - self.manifold.ndim]
-        inner = self.manifold.inner(x, u, v, keepdim=True).real
-        inner = inner.abs() if u is v else inner  # rounding, in an indefinite form
+        inner = self.manifold.inner(x, u, u, keepdim=True).abs()  # an indefinite form rounds
         inner = inner.reshape(*batch, *[1] * self.manifold.ndim)
         return inner.expand(x.shape) / math.prod(x.shape[len(batch) :])
 

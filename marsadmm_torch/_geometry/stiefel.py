@@ -61,7 +61,7 @@ class Stiefel(Geometry):
 
     def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
         u = u / (matrix_norm(u, keepdim=True) / _LONGEST_MOVE).clamp_min(1)
-        if careful or x.shape[-1] > _WIDEST_LEVELLED:
+        if x.shape[-1] > _WIDEST_LEVELLED:
             return self.retract(x, u, careful)
         # QR alone drops the normal part of U obliquely, and a run without noise can then go in
         # circles. Z L, with L about (Z'Z)^(-1/2), drops it orthogonally, in p x p products.
@@ -69,6 +69,8 @@ class Stiefel(Geometry):
         gram = z.mT @ z
         excess = gram - (eye := identity_like(gram))
         level = eye - excess / (2 * matrix_norm(excess, keepdim=True).clamp_min(1))
+        if careful:
+            return householder_q(z @ level)
         return z @ _over_cholesky(level, level @ gram @ level)
 
     def violation(self, x: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def measure(jobs: Sequence[Job], extra: list[Tensor]) -> list[float]:
             stack, zip(*columns)
         ):
             sizes = (g * g, x * x, violation, change * change, memory * memory)
-            job.measures = Measures(*sizes, checksum, image * image, gain or job.geometry.gain)
+            job.measures = Measures(*sizes, checksum, image * image, 0.0, gain or job.geometry.gain)
     return list(values)
 
 

@@ -150,14 +150,12 @@ def _iterate_averaged(
     if t.squares is None:
         moved = geometry.retract(x, direction * -c.eta, careful)
     else:
-        power = geometry.products(x, force, force)
+        power = geometry.squares(x, force)
         squares = add_scaled(t.squares * c.squares_kept, power, c.squares_added)
         direction = direction * (squares + (c.floor**2 + torch.finfo(squares.dtype).tiny)).rsqrt()
         moved = geometry.retract_any(x, direction * -c.eta, careful)
     lag = (t.average - moved) * (1 - c.averaged)
     report = Report(
-        _total(geometry.products(x, force, t.average - x), stacked),
-        _total(geometry.products(x, v, v), stacked),
         dot(direction, direction, stacked),
         dot(lag, lag, stacked),
         gap,

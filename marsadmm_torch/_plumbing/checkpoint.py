@@ -12,6 +12,7 @@ from .._geometry import manifold_of
 from .._geometry.folded import WeightManifold
 from .._penalties.terms import Term, is_split_key
 from .._step.layout import REPORTED
+from .._step.travel import sketch_shape
 from .._step.view import SHAPED_LIKE_PARAMETER
 from .._tensors import Group, State, working_dtype
 from .options import check_values, describe
@@ -127,7 +128,8 @@ def _check_parameter(packed: Group, position: int, param: Tensor) -> None:
 
 
 def _check_shapes(state: State, param: Tensor, terms: list[Term]) -> None:
-    shapes = dict.fromkeys(SHAPED_LIKE_PARAMETER, param.shape)
+    shapes: dict[str, Any] = dict.fromkeys(SHAPED_LIKE_PARAMETER, param.shape)
+    shapes["start"] = sketch_shape(param)
     for term in terms:
         shapes |= dict.fromkeys(
             (term.auxiliary_key, term.dual_key, term.support_key), term.image.shape

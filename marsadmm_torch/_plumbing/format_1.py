@@ -33,9 +33,10 @@ def adopt(
         # `scale` was the norm of a typical force, and unit_eta times that the length of a step.
         root = math.sqrt(x.numel())
         typical, gain = old["scale"] / root, summed_gain(group["momentum"] or 0, group["dampening"])
-        reach = old["unit_eta"] * gain * typical / defaults.decay(count)
-        full = defaults.full_reach(float(x.norm()) / root, geometry.compact)
-        state |= {"reach": min(reach, full), "clock": float(count), "power": typical**2}
+        reach = old["unit_eta"] * gain * typical * math.sqrt(defaults.DELAY + count)
+        entry = max(float(x.norm()) / root, defaults.SMALLEST_ENTRY)
+        most = (defaults.BOLDNESS if geometry.compact else defaults.OPEN_REACH) * entry
+        state |= {"reach": min(reach, most), "clock": float(count), "power": typical**2}
         state["total_squares"] = old["scale"] ** 2
         state["squares"] = torch.full_like(x.real, typical**2)
     return state

@@ -11,6 +11,7 @@ from .._penalties.terms import Term, is_split_key
 from .._plumbing.format_1 import adopt
 from .._records import AVERAGE, Report
 from .._tensors import Group, State, working_dtype
+from . import travel
 from .view import MEMORY_KEYS, OPTIONAL, held, working_point
 
 REPORTED = Report._fields
@@ -49,7 +50,8 @@ def completed(
         if isinstance(value, Tensor) and key not in (*REPORTED, "beta"):
             if is_split_key(key) and value.shape != shapes.get(key):
                 continue  # its term has been removed, or has changed shape
-            if not is_split_key(key) and value.shape != param.shape:
+            expected = travel.sketch_shape(param) if key == "start" else param.shape
+            if not is_split_key(key) and value.shape != expected:
                 raise ValueError(f"its {key} has shape {tuple(value.shape)}")
             own = dtype.to_real() if key == "squares" else dtype
             value = value.to(param.device, torch.bool if key.startswith("support") else own)
@@ -68,6 +70,10 @@ def completed(
     state = {key: found.get(key, default) for key, default in state.items()}
     if dtype != param.dtype:
         state["master"] = found["master"] if "master" in found else point()
+    if rule.scaled:
+        state["start"] = (
+            found["start"] if "start" in found else travel.sketches([point()])[0].clone()
+        )
     for key in filter(None, keys):
         state[key] = found[key] if key in found else _first(key, point(), param, group, terms)
     for term in terms:

@@ -13,7 +13,7 @@ from .._kernels.job import Job
 from .._plumbing.options import check_parameter
 from .._records import Facts, Tensors, record
 from .._tensors import State, working_dtype
-from . import layout, rows
+from . import layout, rows, travel
 from .view import held, working_point
 
 if TYPE_CHECKING:
@@ -45,6 +45,8 @@ class Member(Job):
         try:
             found = [key and live[key] for key in self._keys]
             if self._has_count and layout.support_is_due(live):
+                return False
+            if self.plan.rule.scaled and travel.is_due(live):
                 return False
         except KeyError:
             return False
@@ -96,7 +98,7 @@ class Member(Job):
         """A copy of the live state, brought in line unless it is just as the last step left it."""
         self.live, self.is_new = live, layout.is_new(live or {})
         if live and not self.is_new and live.keys() == self._left.keys():
-            keys = (*filter(None, self._keys), "previous", "master")
+            keys = (*filter(None, self._keys), "previous", "master", "start")
             if all(live.get(key) is self._left.get(key) for key in keys):
                 return live.copy()
         plan = self.plan

@@ -14,7 +14,7 @@ from .._plumbing.options import describe
 from .._plumbing.precision import exact_maths
 from .._records import Report, record
 from .._tensors import Group, State
-from . import checks, layout
+from . import checks, layout, travel
 from .member import Member
 from .plan import Plan
 
@@ -97,16 +97,21 @@ class Update:
                 member.form, member.direct = None, False
             self.compiled = []
         others = [member for member in self.members if not member.form]
-        if not others and not carried:
+        scaled = [m for m in self.members if m.plan.rule.scaled and m.rows is None]
+        travelled = travel.distances({m: m.state for m in scaled if travel.is_due(m.state)})
+        if not (others or carried or travelled):
             return
         # The tensor kernel's last reports are still on their device, and come with this read.
         waiting = [
             (m.state, k) for m in others for k in layout.REPORTED if torch.is_tensor(m.state[k])
         ]
-        values = stacks.measure(others, [*(state[key] for state, key in waiting), *carried])
+        reports = [state[key] for state, key in waiting]
+        values = iter(stacks.measure(others, [*reports, *travelled.values(), *carried]))
         for (state, key), value in zip(waiting, values):
             state[key] = value
-        self.accumulated = any(values[len(waiting) :])
+        for member, distance in zip(travelled, values):
+            member.measures = member.measures._replace(travel=distance * distance)
+        self.accumulated = any(values)
 
     def _decide(self) -> bool:
         self.risky: list[Member] = []

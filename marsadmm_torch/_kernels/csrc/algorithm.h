@@ -176,7 +176,7 @@ class Piece {
         const V w = penalty(i, count), before = load(dual + i, count);
         const V after = before - added * (w + before), prompt = (1 - fresh) * (w + after);
         store(dual + i, after, count);
-        add_square(sum[3], w + before);
+        add_square(sum[1], w + before);
         if (prompts) store(prompts + i, prompt, count);
         if (!prompts) direction = direction + prompt;
       }
@@ -184,14 +184,12 @@ class Piece {
         const V power = kept * load(squares + i, count) + weight * (force * force);
         store(squares + i, power, count);
         direction = direction / root(floor + power);
-        sum[4] = sum[4] + power;
+        sum[2] = sum[2] + power;
       }
       store(u + i, direction, count);
-      sum[0] = sum[0] + force * (load(mean + i, count) - load(x + i, count));
-      add_square(sum[1], v);
-      add_square(sum[2], direction);
+      add_square(sum[0], direction);
     });
-    Report report{sums[0], sums[1], sums[2], 0, sums[3], sums[4]};
+    Report report{sums[0], 0, sums[1], sums[2]};
     if (prompts) {
       m_.project(x, prompts, scratch_);
       sum_over(sums, [=](Index i, auto count, V* sum) {

@@ -39,7 +39,7 @@ struct Measures {
 };
 
 struct Report {
-  double agreement = 0, drift = 0, length = 0, lag = 0, gap = 0, squares = 0;
+  double length = 0, lag = 0, gap = 0, squares = 0;
 };
 
 enum Slot {

@@ -170,8 +170,8 @@ PyObject* measure(PyObject*, PyObject* arguments) {
   if (!run(kMeasure, *batch, threads)) return nullptr;
   PyObject* const found = list_of(*batch, [](const Job& job) {
     const Measures& m = job.measures;
-    return Py_BuildValue("dddddddd", m.gradient, m.point, m.violation, m.correction, m.memory,
-                         m.checksum, m.point, 1.0);
+    return Py_BuildValue("ddddddddd", m.gradient, m.point, m.violation, m.correction, m.memory,
+                         m.checksum, m.point, 0.0, 1.0);
   });
   PyObject* const handle = found ? PyCapsule_New(batch.get(), "batch", release) : nullptr;
   if (handle) batch.release();
@@ -206,7 +206,7 @@ PyObject* advance(Phase phase, PyObject* arguments) {
   if (!run(phase, *batch, threads)) return nullptr;
   return list_of(*batch, [](const Job& job) {
     const Report& r = job.report;
-    return Py_BuildValue("dddddd", r.agreement, r.drift, r.length, r.lag, r.gap, r.squares);
+    return Py_BuildValue("dddd", r.length, r.lag, r.gap, r.squares);
   });
 }
 

@@ -99,8 +99,6 @@ void collect(const std::vector<Task>& tasks) {
     m.memory += task.measures.memory;
     m.checksum += task.measures.checksum;
     Report& r = task.job->report;
-    r.agreement += task.report.agreement;
-    r.drift += task.report.drift;
     r.length += task.report.length;
     r.lag += task.report.lag;
     r.gap += task.report.gap;
