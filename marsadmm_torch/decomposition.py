@@ -1,6 +1,7 @@
 """Sparse PCA as a scikit-learn estimator. It needs `pip install "marsadmm-torch[sklearn]"`."""
 
 import warnings
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -21,7 +22,7 @@ except ImportError as error:
 from ._geometry.stiefel import householder_q
 from ._pca.covariance import Covariance, Exact, Streamed, covariance_of, leading
 from ._pca.rows import Rows
-from ._pca.solve import RAMP, Solution, ordered, solve
+from ._pca.solve import RAMP, SharedZeros, Solution, ordered, solve, tries
 from ._penalties import L1, Sparsity
 from ._plumbing.precision import exact_maths
 
@@ -40,7 +41,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         sparsity: The share of zeros in `components_`.
         n_nonzero: The number of non-zeros in each component.
         alpha: An L1 weight, in units of the first principal component's variance.
-        tol: It stops when 50 steps add less than this share to the explained variance.
+        tol: It stops when 25 steps add less than this share to the explained variance.
         max_iter: The most steps.
         random_state: Seeds the start and the batches.
         device: Where torch does the work. By default the CPU.
@@ -72,7 +73,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         sparsity: float | None = None,
         n_nonzero: int | None = None,
         alpha: float | None = None,
-        tol: float = 1e-3,
+        tol: float = 3e-3,
         max_iter: int = 5000,
         random_state: Any = None,
         device: Any = None,
@@ -184,14 +185,18 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         rows: int,
     ) -> None:
         values, vectors, _ = leading(covariance.rough, noise, _START_ROUNDS)
-        penalty = self._penalty(len(noise), count, float(values[0]))
-        if penalty is None:  # plain PCA
+        penalty = partial(self._penalty, len(noise), count, float(values[0]))
+        if penalty() is None:  # plain PCA
             values, vectors, settled = leading(covariance.times, vectors, self.max_iter, count)
             solution = Solution(vectors[:, :count], 1, settled)
         else:
             # From the principal components themselves, the support would settle too soon.
-            start = householder_q(noise[:, :count])
-            solution = solve(covariance, start, penalty, self.tol, self.max_iter, self.verbose)
+            starts = (noise.roll(-3 * i, 1)[:, :count] for i in range(tries(len(noise) * count)))
+            settings = self.tol, self.max_iter, self.verbose
+            solution = max(
+                (solve(covariance, householder_q(x), penalty(), *settings) for x in starts),
+                key=lambda found: found.objective,
+            )
         if not solution.converged:
             message = f"OrthogonalSparsePCA did not converge in max_iter={self.max_iter} steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -234,7 +239,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
                 f"sparsity={self.sparsity} leaves some component with no feature: with "
                 f"n_features={width} it can be at most {1 - 1 / width:.6g}"
             )
-        return Sparsity(keep=width * count - zeros, ramp=RAMP) if zeros else None
+        return SharedZeros(keep=width * count - zeros, ramp=RAMP) if zeros else None
 
     def _fitted_rows(self, X: Any) -> tuple[Rows, Tensor]:
         check_is_fitted(self)

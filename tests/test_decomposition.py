@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from marsadmm_torch._pca import covariance
-from marsadmm_torch._pca.solve import gradient
+from marsadmm_torch._pca.solve import _factor, gradient
 from marsadmm_torch.decomposition import OrthogonalSparsePCA
 
 DIGITS, LABELS = load_digits(return_X_y=True)
@@ -48,7 +48,8 @@ def test_scikit_learns_checks(estimator, check):
 def test_the_gradient_is_autograds(double):
     z, x, weights = torch.randn(30, 8), torch.randn(8, 3, requires_grad=True), torch.rand(3)
     (weights @ torch.linalg.qr(z @ x).R.diagonal().square()).backward()
-    torch.testing.assert_close(gradient(x, z.T @ z @ x, weights), x.grad, rtol=1e-3, atol=1e-2)
+    ours = gradient(z.T @ z @ x, _factor(x.T @ z.T @ z @ x), weights)
+    torch.testing.assert_close(ours, x.grad, rtol=1e-3, atol=1e-2)
 
 
 def test_without_zeros_it_is_pca(path):

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import torch
 import xarray
 import xeofs
@@ -18,6 +19,7 @@ from threadpoolctl import threadpool_limits
 from marsadmm_torch.decomposition import OrthogonalSparsePCA
 
 from .. import data, report
+from ..meters import peak_resident_bytes
 from ..options import Options
 from ..store import Results, Row, remembered
 from ..variance import measures
@@ -119,7 +121,29 @@ def _compare(name: str, z: np.ndarray, options: Options) -> list[pd.DataFrame]:
     return runs
 
 
+def _sparse_table(rows: int, width: int) -> Row:
+    """50 entries a row, one in each band of columns, where the first columns are the likeliest."""
+    random, band = np.random.default_rng(0), width // 50
+    columns = (band * random.random((rows, 50), np.float32) ** 3).astype(np.int32)
+    columns += band * np.arange(50, dtype=np.int32)
+    starts = 50 * np.arange(rows + 1, dtype=np.int32)
+    z = scipy.sparse.csr_array(
+        (random.random(columns.size, np.float32), columns.ravel(), starts), (rows, width)
+    )
+    began = time.perf_counter()
+    peak = peak_resident_bytes(partial(_ours, z, 0.9, 0))
+    return {
+        "sparse table": f"{rows:,} x {width:,}",
+        "seconds": f"{time.perf_counter() - began:.2g}",
+        "MB beyond the data": f"{peak / 1e6:.0f}",
+    }
+
+
 def main(options: Options) -> None:
+    if not (options.dataset or options.tune_only):
+        rows, width = (1000, 500) if options.quick else (100_000, 20_000)
+        _sparse_table(100, 100)  # torch loads code lazily
+        report.show([_sparse_table(n, width) for n in (rows, 10 * rows)], options, "pca-sparse", 1)
     runs = []
     for dataset in data.chosen(["mnist", "coil20", "cancer"], options):
         if dataset is None or dataset.features.shape[1] <= COMPONENTS:

@@ -1,6 +1,6 @@
 """Products with the covariance C, which is scaled to a trace of 1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._geometry.stiefel import householder_q
 from .._tensors import factorable
-from .rows import Rows
+from .rows import Rows, Selection
 
 _WIDEST_FORMED = 2048
 _BREAK_EVEN = 1_000_000  # entries of data per component, above which sampling is cheaper
@@ -54,20 +54,25 @@ class Streamed:
         return self._estimate(self._held, x)
 
     def gram(self, x: Tensor) -> Tensor:
-        scores = (factorable(self.data.scores(rows, x)).double() for rows in self.data.chunks())
-        return sum((s.T @ s for s in scores), torch.zeros(()).double()) * self.scale**2
+        return self._gram(self.data.chunks(), x)
 
     def rough_gram(self, x: Tensor) -> Tensor:
-        return x.T @ self.rough(x)
+        return (self._gram(self._parts(self._held), x) * (self.rows / len(self._held))).to(x)
+
+    def _gram(self, parts: Iterable[Selection], x: Tensor) -> Tensor:
+        scores = (factorable(self.data.scores(rows, x)).double() for rows in parts)
+        return sum((s.T @ s for s in scores), torch.zeros(()).double()) * self.scale**2
+
+    def _parts(self, rows: np.ndarray) -> list[np.ndarray]:
+        size = next(self.data.chunks()).stop
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     def _draw(self, size: int) -> np.ndarray:
         return np.sort(self.random.choice(self.rows, min(size, self.rows), replace=False))
 
     def _estimate(self, rows: np.ndarray, x: Tensor) -> Tensor:
         scale = self.scale * (self.rows / len(rows)) ** 0.5
-        size = next(self.data.chunks()).stop
-        parts = (rows[start : start + size] for start in range(0, len(rows), size))
-        products = [self.data.scatter_times(part, x, scale) for part in parts]
+        products = [self.data.scatter_times(part, x, scale) for part in self._parts(rows)]
         return sum(products[1:], products[0])
 
 

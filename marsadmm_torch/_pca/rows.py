@@ -12,6 +12,7 @@ from torch import Tensor
 _CHUNK_ENTRIES = 2**18  # fits the cache
 _SPARSE_CHUNK_ENTRIES = 2**22
 _LEAST_ROWS = 64
+_HARMLESS_MEAN = 3  # in deviations: so small a mean can be taken off after a product
 
 Selection = slice | np.ndarray
 
@@ -36,6 +37,7 @@ class Rows:
         )
         self.dtype = np.float32 if first.dtype == np.float32 else np.float64
         self.mean = np.zeros(self.width)
+        self._near_origin = False  # known once `moments` has run
 
     def chunks(self, least: int = _LEAST_ROWS) -> Iterator[slice]:
         entries = self.table.nnz / self.count + 16 if self.is_sparse else self.width
@@ -55,8 +57,14 @@ class Rows:
 
     def moments(self) -> tuple[np.ndarray, float]:
         """The mean, and the sum of squares about it. Raises on NaN or infinity."""
-        shift = self.read(slice(256)).mean(0, dtype=np.float64)  # so that no large sums cancel
-        shift = np.zeros(self.width) if self.is_sparse else shift.astype(self.dtype)
+        shift = np.zeros(self.width, self.dtype)
+        if not self.is_sparse:
+            with np.errstate(all="ignore"):
+                first = self.read(slice(256)).astype(np.float64)
+                mean, spread = first.mean(0), first.var(0).sum()
+                self._near_origin = bool(mean @ mean < _HARMLESS_MEAN**2 * spread)
+                if not self._near_origin:  # large sums would cancel
+                    shift = mean.astype(self.dtype)
         sums, squares = np.zeros(self.width), 0.0
         for rows in self.chunks():
             part = self.read(rows)
@@ -67,7 +75,7 @@ class Rows:
                 squares += float(part.data @ part.data)
                 continue
             with np.errstate(all="ignore"):
-                part = torch.from_numpy(part - shift)
+                part = torch.from_numpy(part if self._is_usable(part) else part - shift)
             square = float(part.flatten().dot(part.flatten()))
             if not 1e-25 < square < 1e35:  # a bad value, or beyond single precision
                 check_array(self.read(rows), **self._checks)
@@ -84,15 +92,28 @@ class Rows:
     def scores(self, rows: Selection, x: Tensor) -> Tensor:
         """Z x, for the centred rows Z."""
         if not self.is_sparse:
-            return self.centred(rows) @ x
+            z, rest = self._roughly_centred(rows)
+            return (x.T @ z.T).T - rest @ x  # a wide result is the faster one
         wide = x.cpu().double().numpy()
         return torch.from_numpy(self.read(rows) @ wide - self.mean @ wide).to(x)
 
     def scatter_times(self, rows: Selection, x: Tensor, scale: float) -> Tensor:
         """scale^2 Z'Z x, with the scale applied early so that nothing overflows."""
         if not self.is_sparse:
-            z = self.centred(rows)
-            return ((z @ (x * scale)).mul_(scale).T @ z).T
+            (z, rest), x = self._roughly_centred(rows), x * scale
+            scores = (x.T @ z.T).T.sub_(rest @ x).mul_(scale)
+            return (scores.T @ z).addr_(scores.sum(0), rest, alpha=-1).T
         part, wide = self.read(rows), x.cpu().double().numpy() * scale**2
         scores = part @ wide - self.mean @ wide
         return torch.from_numpy(part.T @ scores - np.outer(self.mean, scores.sum(0))).to(x)
+
+    def _is_usable(self, part: np.ndarray) -> bool:
+        """Whether torch can work on these rows where they are."""
+        return self._near_origin and part.flags.writeable and part.flags.c_contiguous
+
+    def _roughly_centred(self, rows: Selection) -> tuple[Tensor, Tensor]:
+        """The rows, and the mean that is still to be taken off them."""
+        part, mean = self.read(rows), self.mean.astype(self.dtype)
+        if not self._is_usable(part):
+            part, mean = part - mean, np.zeros_like(mean)
+        return torch.from_numpy(part).to(self.device), torch.from_numpy(mean).to(self.device)

@@ -109,7 +109,7 @@ class TermCache:
             term and term.penalty is penalty and (term.operator, term.factor) == (bound, factor)
         ):
             shape = x.shape if operator is None else bound.apply(x.contiguous()).shape
-            trusted = is_ours(penalty) and (
+            trusted = (is_ours(penalty) or isinstance(penalty, Count)) and (
                 type(operator) is FiniteDifference or not callable(operator)
             )
             image = x.new_zeros(()).expand(shape)
