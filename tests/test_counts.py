@@ -144,3 +144,40 @@ def test_an_impossible_count_is_refused(weight, penalty, least):
 def test_bad_arguments(arguments):
     with pytest.raises(ValueError, match="Sparsity"):
         MARSADMM([point(STIEFEL, 8, 4)], penalty=Sparsity(**arguments))
+
+
+@pytest.mark.parametrize(("inputs", "share"), [(33, 0.5), (32, 0.75), (96, 0.9)])
+def test_fewer_non_zeros_than_equations_are_reached_in_training(inputs, share):
+    layer, data = orthogonal(nn.Linear(inputs, 32)), torch.randn(200, inputs)
+    optimizer = MARSADMM([layer.weight], penalty=Sparsity(share, ramp=200))
+    targets = torch.randn(200, 32)
+
+    def loss(_):
+        return (layer(data) - targets).square().mean()
+
+    train(optimizer, loss, range(500), "plain")
+    before = loss(None).item()
+    optimizer.finalize()
+    assert (layer.weight == 0).sum() == round(share * inputs * 32)
+    assert_near(layer.weight @ layer.weight.T, torch.eye(32), 1e-5)
+    assert loss(None) < 1.05 * before
+
+
+@pytest.mark.parametrize("size", [1, 2, 4])
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_planted_pattern_is_not_steered_away(size, warm):
+    truth = torch.block_diag(*STIEFEL.random(12 // size, size, size).detach())[torch.randperm(12)]
+    start = truth if warm else STIEFEL.projx(truth + 0.3 * torch.randn(12, 12))
+    x = geoopt.ManifoldParameter(start.clone(), STIEFEL)
+    truth[:, 0] *= truth.det() * start.det()
+    optimizer = MARSADMM([x], penalty=Sparsity(keep=size, dim=0, ramp=100))
+    train(optimizer, lambda _: (x - truth).square().sum(), range(300), "plain")
+    optimizer.finalize()
+    assert_near(x, truth, 1e-2)
+
+
+def test_a_large_sparse_matrix_is_finalised():
+    weight = orthogonal(nn.Linear(2100, 64)).weight
+    MARSADMM([weight], penalty=Sparsity(0.9)).finalize()
+    assert (weight == 0).sum() == 0.9 * weight.numel()
+    assert_near(weight @ weight.T, torch.eye(64), 1e-5)

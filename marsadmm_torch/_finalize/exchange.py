@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._geometry import Geometry
+from .._penalties.blocks import favouring_blocks
 from .._penalties.counts import Count
 from .._penalties.room import backbone
 from .pinned import Projection
@@ -39,7 +40,7 @@ def with_as_many_zeros(
 
 def with_counts(
     projection: Callable[[bool], Projection],
-    counts: Sequence[Count],
+    counts: Sequence[tuple[Count, bool]],
     x: Tensor,
     target: Tensor,
     pinned: Tensor,
@@ -50,15 +51,21 @@ def with_counts(
     `projection(release)` may give up single zeros if `release`, and otherwise all or none.
     """
     # Each unit vector keeps an entry of its own, so that some point has this support.
-    essential = backbone(torch.where(target == 0, 1e-6 * x, target), geometry)
+    sizes = torch.where(target == 0, 1e-6 * x, target)
+    for count, from_start in counts:
+        sizes = sizes if from_start else favouring_blocks(count, sizes, geometry)
+    essential = backbone(sizes, geometry)
     point = target = torch.where(essential & (target == 0), x, target)
     pinned = pinned & ~essential
 
     def unwanted(point: Tensor) -> Tensor:
         score = torch.where(essential, 1e6 * point.abs().max(), point)
         dropped = torch.zeros_like(pinned)
-        for count in counts:
-            dropped |= ~count.support(score.masked_fill(dropped, 0))
+        for count, from_start in counts:
+            left = score.masked_fill(dropped, 0)
+            dropped |= ~count.support(
+                left if from_start else favouring_blocks(count, left, geometry)
+            )
         return dropped
 
     dropped = unwanted(point)

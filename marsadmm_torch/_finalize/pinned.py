@@ -10,6 +10,7 @@ import geoopt
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
+from torch.nn.functional import embedding_bag
 
 from .._geometry.sphere import nearest_unit
 from .._geometry.stiefel import nearest_orthonormal
@@ -21,6 +22,7 @@ _NEWTON_STEPS = 100
 _PATIENCE = 8
 _CG_STEPS = 60
 _ALTERNATIONS = 1000
+_LEAST_SPARSE_ENTRIES, _MOST_SPARSE_SHARE = 2**17, 0.2  # where skipping the zeros pays
 
 
 def pinned_sphere(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
@@ -138,6 +140,7 @@ def solve_multiplier(
 
     Preconditioned conjugate gradients: the p^2 x p^2 system is never formed.
     """
+    times, transposed_times = _products_with(x), _products_with(x.mT)
     overlap = x.square().mT @ mask
     diagonal = overlap + overlap.mT + damping
     solution = torch.zeros_like(residual)
@@ -145,7 +148,7 @@ def solve_multiplier(
     alignment = (residual * search).sum()
     goal = tolerance * alignment
     for _ in range(_CG_STEPS):
-        half = x.mT @ (x @ search).mul_(mask)
+        half = transposed_times(times(search).mul_(mask))
         image = half + half.mT + damping * search
         length = alignment / (search * image).sum()
         solution += length * search
@@ -156,3 +159,17 @@ def solve_multiplier(
             break
         search = preconditioned + alignment / previous * search
     return solution
+
+
+def _products_with(a: Tensor) -> Callable[[Tensor], Tensor]:
+    """b -> a @ b. As weighted sums of b's rows, that is faster than torch's sparse product."""
+    if a.numel() < _LEAST_SPARSE_ENTRIES or a.dtype != torch.float32:
+        return a.matmul
+    if (kept := a != 0).sum() > _MOST_SPARSE_SHARE * a.numel():
+        return a.matmul
+    rows, columns = kept.contiguous().nonzero(as_tuple=True)
+    starts = torch.searchsorted(rows.contiguous(), torch.arange(len(a), device=a.device))
+    columns, values = columns.contiguous(), a[rows, columns]
+    return lambda b: embedding_bag(
+        columns, b.contiguous(), starts, mode="sum", per_sample_weights=values
+    )

@@ -12,6 +12,7 @@ from .._geometry import manifold_of
 from .._geometry.folded import WeightManifold
 from .._geometry.generic import unscaled
 from .._penalties.traits import at_kink, clamped, is_box
+from .._step.layout import head_start
 from .._step.view import View
 from .auxiliary import auxiliary, usable_average
 from .exchange import with_as_many_zeros, with_counts
@@ -42,7 +43,12 @@ def structured_point(view: View) -> Final:
     if not x.numel():
         return Final(x, 0)
     average = usable_average(view, x)
-    counts = [term.penalty for term in view.terms if term.is_direct and term.is_count]
+    # Each count, and whether its pattern is the start's own.
+    counts = [
+        (term.penalty, head_start(term, view.state, x) == 1)
+        for term in view.terms
+        if term.is_direct and term.is_count
+    ]
     terms = [t for t in view.terms if t.is_direct and not t.is_count and t.dual_key in view.state]
     if not (terms or counts) and average is x:
         return Final(x, 0)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._control import Rule
 from .._geometry import Geometry
+from .._penalties.blocks import favouring_blocks
 from .._penalties.terms import Term, is_split_key
 from .._plumbing.format_1 import adopt
 from .._records import AVERAGE, Report
@@ -78,13 +79,14 @@ def completed(
         state[key] = found[key] if key in found else _first(key, point(), param, group, terms)
     for term in terms:
         if term.is_count:
-            key = f"head_start{term.suffix}"
-            state[key] = found[key] if key in found else _head_start(term, point())
+            state[f"head_start{term.suffix}"] = head_start(term, found, point())
     return state
 
 
-def _head_start(term: Term, x: Tensor) -> float:
-    """A start that has its zeros already does not wait for the ramp."""
+def head_start(term: Term, state: State, x: Tensor) -> float:
+    """The part of its zeros that the start had. Those are kept, and do not wait for the ramp."""
+    if (key := f"head_start{term.suffix}") in state:
+        return state[key]
     return 0.0 if x.is_meta else term.penalty.progress_of(term.operator.apply(x))
 
 
@@ -106,12 +108,14 @@ def support_is_due(state: State) -> bool:
     return state["count"] % _SUPPORT_PERIOD == 0
 
 
-def next_support(term: Term, state: State, x: Tensor, dual: Tensor) -> Tensor:
+def next_support(term: Term, state: State, x: Tensor, dual: Tensor, geometry: Geometry) -> Tensor:
     """The entries that the prox keeps, with the share of zeros that is due."""
     u = term.operator.apply(x)
     if state["rho"]:
         u = u.sub(dual, alpha=1 / (state["rho"] * term.factor))
-    progress = max(term.penalty.progress(state["count"]), state[f"head_start{term.suffix}"])
+    progress = max(term.penalty.progress(state["count"]), head_start(term, state, x))
+    if term.is_direct and head_start(term, state, x) < 1:
+        u = favouring_blocks(term.penalty, u, geometry, progress)
     return torch.empty_like(dual, dtype=torch.bool).copy_(term.penalty.support(u, progress))
 
 

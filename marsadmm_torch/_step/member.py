@@ -79,7 +79,9 @@ class Member(Job):
         if self._has_count and (self.rows is not None or layout.support_is_due(state)):
             for index, term in enumerate(self.terms, start=3 + count):
                 if term.is_count:
-                    found[index + count] = layout.next_support(term, state, x, found[index])
+                    found[index + count] = layout.next_support(
+                        term, state, x, found[index], self.geometry
+                    )
         if self.form:
             given, found = ([layout.laid_like(t, x) for t in part] for part in (given, found))
             state.update((key, float(state[key])) for key in layout.REPORTED)
