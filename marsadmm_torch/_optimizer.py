@@ -296,7 +296,7 @@ class MARSADMM(torch.optim.Optimizer):
 
     def finalize(self) -> None:
         """Move to the run's best point: averaged, on the manifolds, and with exact zeros."""
-        self._evaluate()
+        self.eval()
         for state in self.state.values():
             if "iterate" in state:
                 state["iterate"] = False
@@ -304,7 +304,23 @@ class MARSADMM(torch.optim.Optimizer):
 
     def eval(self) -> None:
         """As `finalize`, but the optimizer keeps the iterate until `train` or the next step."""
-        self._evaluate()
+        if self._evaluating:
+            return
+        self.train()
+        with exact_maths():
+            finals = {v.param: structured_point(v) for v in self._views() if has_work(v)}
+        for param, final in finals.items():
+            if final.lost:
+                warn(
+                    f"finalize could not keep {final.lost} zeros or bounds of "
+                    f"{describe(self.param_groups, param)} on its manifold: {final.cause}. "
+                    "Train for longer or lower the penalty."
+                )
+        for param in finals:
+            self.state[param]["iterate"] = param.detach().to(working_dtype(param), copy=True)
+        self._evaluating = self._holding = True
+        _write({param: final.point for param, final in finals.items()})
+        sharding.share_parameters(self._zero_wrapper)
 
     def train(self) -> None:
         """Put the iterate back after `eval`."""
@@ -323,31 +339,12 @@ class MARSADMM(torch.optim.Optimizer):
     def finalized(self) -> Iterator[None]:
         """`eval` for the length of a `with` block, to validate or save mid-run."""
         was_evaluating = self._evaluating
-        self._evaluate()
+        self.eval()
         try:
             yield
         finally:
             if not was_evaluating:
                 self.train()
-
-    def _evaluate(self) -> None:
-        if self._evaluating:
-            return
-        self.train()
-        with exact_maths():
-            finals = {v.param: structured_point(v) for v in self._views() if has_work(v)}
-        for param, final in finals.items():
-            if final.lost:
-                warn(
-                    f"finalize could not keep {final.lost} zeros or bounds of "
-                    f"{describe(self.param_groups, param)} on its manifold: {final.cause}. "
-                    "Train for longer or lower the penalty."
-                )
-        for param in finals:
-            self.state[param]["iterate"] = param.detach().to(working_dtype(param), copy=True)
-        self._evaluating = self._holding = True
-        _write({param: final.point for param, final in finals.items()})
-        sharding.share_parameters(self._zero_wrapper)
 
     def _iterates(self) -> dict[Tensor, Tensor]:
         found = {

@@ -1,6 +1,8 @@
 """The defaults from a good start, and on networks."""
 
+import contextlib
 import copy
+import math
 
 import geoopt
 import pytest
@@ -25,6 +27,7 @@ from benchmarks.data import Dataset
 from benchmarks.methods import GEOOPT, untuned
 from benchmarks.runner import run
 from marsadmm_torch import L1, MARSADMM, NonNegative, orthogonal
+from marsadmm_torch._step.travel import sketches
 
 DIGITS = load_digits()
 IMAGES, LABELS = torch.tensor(DIGITS.data / 16 - 0.3).float(), torch.tensor(DIGITS.target)
@@ -177,3 +180,49 @@ def test_half_the_automatic_step_and_where_to_read_it():
     assert half == pytest.approx(whole / 2, rel=0.05) and absolute == 0.5
     for x, step in zip(xs, (whole, half, absolute)):
         assert_near(x, torch.full((3,), 1 - step), 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(5,), (300,), (70, 30), (9, 50, 60)])
+def test_a_sketch_keeps_distances_whatever_their_pattern(shape):
+    ramp = torch.arange(math.prod(shape)).view(shape)
+    moves = [torch.ones(shape), torch.randn(shape), (ramp % 2).float(), ramp.float()]
+    ratios = sketches(moves).norm(dim=1) / torch.stack([move.norm() for move in moves])
+    assert ((ratios - 1).abs() < 0.3).all()
+    reversed_layout = moves[1].transpose(0, -1).contiguous().transpose(0, -1)
+    assert torch.equal(sketches([reversed_layout]), sketches([moves[1]]))
+
+
+def test_noise_alone_does_not_lengthen_the_steps_but_a_drift_does():
+    xs = [nn.Parameter(torch.ones(500)) for _ in range(2)]
+    optimizer = MARSADMM([{"params": x} for x in xs])
+    for _ in range(300):
+        xs[0].grad, xs[1].grad = (
+            torch.randn(500) + 1e3 * (xs[0] - 1).detach(),
+            torch.randn(500) + 0.3,
+        )
+        optimizer.step()
+    still, drifting = (group["step_size"] for group in optimizer.param_groups)
+    assert still < 3e-3 and drifting > 3e-2
+
+
+def test_weights_that_are_loaded_mid_run_become_the_start():
+    x = nn.Parameter(torch.ones(500))
+    optimizer = MARSADMM([x])
+    for step in range(200):
+        if step == 50:
+            x.data.fill_(-1)
+        x.grad = torch.randn(500) + 1e3 * (x - x.sign()).detach()
+        optimizer.step()
+    assert optimizer.param_groups[0]["step_size"] < 3e-3
+
+
+@pytest.mark.parametrize("when", [0, 5, 64])
+def test_a_point_far_off_its_manifold_does_not_set_the_step(when):
+    x = point(STIEFEL, 20, 3)
+    optimizer = MARSADMM([x])
+    for step in range(70):
+        x.data *= 1e6 if step == when else 1
+        x.grad = torch.randn_like(x)
+        with pytest.warns(match="is not on") if step == when == 0 else contextlib.nullcontext():
+            optimizer.step()
+    assert 0 < optimizer.param_groups[0]["step_size"] < 1

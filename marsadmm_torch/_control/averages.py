@@ -1,11 +1,12 @@
-"""The weights of the running averages: of the force, and of the points."""
+"""The weights of the running averages: of the force, of its squares, and of the points."""
 
 import math
 from functools import lru_cache
 
 from .._records import Report
 
-LONGEST_MEMORY = 100
+LONGEST_MEMORY, QUIET_MEMORY = 100, 20
+QUIET = 1 / 7  # of the direction's mean square under pure noise, which is about alpha
 WINDOW = 7  # the average of points covers about the last seventh of the run
 _ROUNDING = 1e-5
 
@@ -14,6 +15,19 @@ _ROUNDING = 1e-5
 def force_weight(count: int) -> float:
     """alpha: short memory while the point moves fast, and long once noise is what is left."""
     return min(max(2.5 * count**-0.8, 1 / LONGEST_MEMORY), 1.0)
+
+
+def memories(count: int, momentum: float | None, motion: float) -> tuple[float, float]:
+    """alpha and the squares' weight, given the mean square of the last scaled direction.
+
+    Where the force dies away, squares that faded would blow it up again, and a long memory rings.
+    """
+    alpha = force_weight(count) if momentum is None else max(1 - momentum, 1 / count)
+    lively = motion / (alpha * QUIET)
+    if lively >= 1:
+        return alpha, max(1 / count, alpha / 2)
+    least = (1 - lively) / QUIET_MEMORY if momentum is None else 0.0
+    return max(alpha, least), max(1 / count, lively * alpha / 2)
 
 
 def fresh_share(alpha: float) -> float:
