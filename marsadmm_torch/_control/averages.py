@@ -17,17 +17,18 @@ def force_weight(count: int) -> float:
     return min(max(2.5 * count**-0.8, 1 / LONGEST_MEMORY), 1.0)
 
 
-def memories(count: int, momentum: float | None, motion: float) -> tuple[float, float]:
+def memories(count: int, momentum: float | None, motion: float, held: float) -> tuple[float, float]:
     """alpha and the squares' weight, given the mean square of the last scaled direction.
 
-    Where the force dies away, squares that faded would blow it up again, and a long memory rings.
+    Where the force dies away, a long memory rings, and squares that faded would blow the force up
+    again, unless a penalty holds a share of the scale.
     """
     alpha = force_weight(count) if momentum is None else max(1 - momentum, 1 / count)
-    lively = motion / (alpha * QUIET)
-    if lively >= 1:
+    quiet = alpha * QUIET
+    if motion >= quiet:
         return alpha, max(1 / count, alpha / 2)
-    least = (1 - lively) / QUIET_MEMORY if momentum is None else 0.0
-    return max(alpha, least), max(1 / count, lively * alpha / 2)
+    least = (1 - motion / quiet) / QUIET_MEMORY if momentum is None else 0.0
+    return max(alpha, least), max(1 / count, min(motion + held, quiet) / QUIET / 2)
 
 
 def fresh_share(alpha: float) -> float:

@@ -42,13 +42,14 @@ def decide(
     size, compact, slope, constrained, _, by_rows = facts
     restarted = not by_rows and was_set(report, limit, eta)
     count, points = count + 1, 1 if restarted else points + 1
-    alpha, forgotten = memories(count, options.momentum, report.length / size)
+    square, squares = measures.gradient / size, report.total_squares / size
+    floor = options.penalty_weight * slope
+    held = floor / (sqrt(squares) + floor) if floor else 0.0
+    alpha, forgotten = memories(count, options.momentum, report.length / size, held)
     kept, averaged = 1 - forgotten, point_weight(points)
 
-    square, squares = measures.gradient / size, report.total_squares / size
     surge = square / power / LARGEST_SURGE**2 if power else 0.0
     power += forgotten * (square - power)
-    floor = options.penalty_weight * slope
     floor = hypot(floor, sqrt(power) or 1.0) if constrained else floor  # a constraint has no slope
 
     walked = eta**2 * squares / (squares + floor**2) if squares else 0.0
