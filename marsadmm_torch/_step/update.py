@@ -109,8 +109,8 @@ class Update:
         values = iter(stacks.measure(others, [*reports, *travelled.values(), *carried]))
         for (state, key), value in zip(waiting, values):
             state[key] = value
-        for member, distance in zip(travelled, values):
-            member.measures = member.measures._replace(travel=distance * distance)
+        for job, distance in zip(travelled, values):
+            job.measures = job.measures._replace(travel=distance * distance)
         self.accumulated = any(values)
 
     def _decide(self) -> bool:
