@@ -21,8 +21,9 @@ class _Folding(nn.Module):
     def __init__(self, shape: torch.Size) -> None:
         super().__init__()
         self.shape = shape
+        # Its default, Householder reflections, takes many minutes for one backward pass.
         self.matrix: Any = parametrizations.orthogonal(
-            nn.Linear(shape[1:].numel(), shape[0], False)
+            nn.Linear(shape[1:].numel(), shape[0], False), orthogonal_map="cayley"
         )
 
     def forward(self, _: torch.Tensor) -> torch.Tensor:
@@ -54,7 +55,7 @@ def main(options: Options) -> None:
     generator = torch.Generator().manual_seed(0)
     images = torch.randn(16, 3, 32, 32, generator=generator).to(device)
     labels = torch.randint(10, (16,), generator=generator).to(device)
-    steps = {"ours": 40, "Adam, torch's parametrization": 4, "Adam, no constraint": 6}
+    steps = {"ours": 40, "Adam, torch's parametrization": 2, "Adam, no constraint": 6}
     for name, count in steps.items():
         (model, optimizer), seconds, losses = _build(name, device), [], []
         for _ in range(2 if options.quick else count):
