@@ -14,7 +14,7 @@ from . import tensor, traced
 from .job import Job
 
 # Above this many entries, copying into a stack costs more than the calls that it saves.
-_LARGEST_STACKED = 2**14
+LARGEST_STACKED = 2**14
 
 Stack = list[Job]
 Outcome = tuple[Tensors, Report]
@@ -29,7 +29,7 @@ def stacks_of(jobs: Sequence[Job]) -> list[Stack]:
 
 def _kind(job: Job) -> object:
     x = job.tensors.x
-    small = 0 < x.numel() <= _LARGEST_STACKED
+    small = 0 < x.numel() <= LARGEST_STACKED
     if not (small and job.geometry.compiled is not None and all(t.is_simple() for t in job.terms)):
         return job
     absent = [value is None for value in _flat(job.tensors)]

@@ -46,7 +46,10 @@ class Member(Job):
             found = [key and live[key] for key in self._keys]
             if self._has_count and layout.support_is_due(live):
                 return False
-            if self.plan.rule.scaled and travel.is_due(live):
+            self.travel_is_due = self.plan.rule.scaled and travel.is_due(live)
+            if self.travel_is_due and (
+                live["points"] <= 1 or live["start"] is not self._left["start"]
+            ):
                 return False
         except KeyError:
             return False
@@ -71,6 +74,7 @@ class Member(Job):
         state = self.state = self._next_state(live)
         x = working_point(self._part(param.detach()), self._part(state.get("master")))
         x = self._choose_kernel(x)
+        self.travel_is_due = self.plan.rule.scaled and self.rows is None and travel.is_due(state)
         previous = None if earlier is None else held(state, "previous")
         given: list[Any] = [gradient, None if previous is None else earlier, previous]
         given = [t if t is None or t.dtype is x.dtype else t.to(x) for t in given]

@@ -1,15 +1,17 @@
 """How far a parameter is from its start, from a sketch of the start in place of a copy."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import chain
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._kernels import stacks
 from .._kernels.job import Job
+from .._kernels.stacks import LARGEST_STACKED
+from .._records import Measures, record
 from .._tensors import State, upload
 
 _SUMS = 128  # they give a distance to about 6%
@@ -22,18 +24,30 @@ def is_due(state: State) -> bool:
     return not count % (1 << (count >> 4).bit_length()) or state["points"] == 1
 
 
-def distances(states: dict[Job, State]) -> dict[Job, Tensor]:
-    """In each manifold's metric. Where the average has just begun, x becomes the start."""
-    found: dict[Job, Tensor] = {}
-    for stack in stacks.stacks_of(list(states)):
+def distances(states: dict[Job, State]) -> dict[tuple[Job, ...], Tensor]:
+    """For each stack, in its metric. Where the average has just begun, x becomes the start."""
+    alike: dict[object, list[Job]] = {}
+    for job in states:
+        x = job.tensors.x
+        stackable = job.geometry.compiled is not None and x.numel() <= LARGEST_STACKED
+        alike.setdefault((x.shape, x.dtype, x.device) if stackable else job, []).append(job)
+    found = {}
+    for stack in alike.values():
         here = sketches([job.tensors.x for job in stack])
         for index, job in enumerate(stack):
             if states[job]["points"] <= 1:
                 states[job]["start"] = here[index].clone()
         apart = vector_norm(here - torch.stack([states[job]["start"] for job in stack]), dim=1)
-        gain = stack[0].geometry.measure_gain(stack[0].tensors.x)  # those that vary never stack
-        found.update(zip(stack, apart if gain is None else apart / gain.sqrt()))
+        gain = stack[0].geometry.measure_gain(stack[0].tensors.x)
+        found[tuple(stack)] = apart if gain is None else apart / gain.sqrt()
     return found
+
+
+def note(stacks: Iterable[tuple[Job, ...]], values: Iterator[float]) -> None:
+    """Puts the distances, once read, among the jobs' measures."""
+    for job, distance in zip(chain.from_iterable(stacks), values):
+        *sizes, _, gain = job.measures
+        job.measures = record(Measures, (*sizes, distance * distance, gain))
 
 
 def sketches(xs: Sequence[Tensor]) -> Tensor:
@@ -41,7 +55,8 @@ def sketches(xs: Sequence[Tensor]) -> Tensor:
     x = torch.stack(list(xs)) if len(xs) > 1 else xs[0][None]
     while (size := x[0].numel()) > _SUMS:
         terms = min(-(-size // _SUMS), _TERMS)
-        padded = x.new_zeros(len(x), -(-size // (terms * _SUMS)), terms, _SUMS)
+        padded = x.new_empty(len(x), -(-size // (terms * _SUMS)), terms, _SUMS)
+        padded.flatten(1)[:, size:].zero_()
         padded.flatten(1)[:, :size].view(x.shape).copy_(x)
         x = padded.mul_(_signs(x.real.dtype, x.device)[:terms]).sum(2)
     return x.reshape(len(x), size)

@@ -36,12 +36,11 @@ class Update:
 
     def run(self, earlier: Mapping[Tensor, Tensor], carried: list[Tensor], remember: bool) -> bool:
         """False if the step was skipped. `remember` keeps this point for the next closure."""
-        if not earlier and not remember and self._gather_quickly():
-            self.handle = compiled.measure(self.members)
-            if self.handle is not None and self._decide() and not self.risky:
-                compiled.step(self.handle, self.members)
-                self._commit({})
-                return True
+        quick = not earlier and not remember and self._gather_quickly() and self._measure_quickly()
+        if quick and self._decide() and not self.risky:
+            compiled.step(self.handle, self.members)
+            self._commit({})
+            return True
         with exact_maths():
             self._gather(earlier)
             self._measure(carried)
@@ -59,7 +58,7 @@ class Update:
                 member.enter(self.states)
 
     def _gather_quickly(self) -> bool:
-        """True if all is as the compiled kernel left it. Then no torch operator has to run."""
+        """True if all is as the compiled kernel left it."""
         get = self.states.get
         for plan in self.plans:
             if plan.options.paper:
@@ -70,6 +69,17 @@ class Update:
                         return False
                     self.members.append(member)
         return bool(self.members)
+
+    def _measure_quickly(self) -> bool:
+        """False if a tensor has been replaced by one that does not fit."""
+        self.handle = compiled.measure(self.members)
+        if self.handle is None:
+            return False
+        if due := [member for member in self.members if member.travel_is_due]:
+            with torch.no_grad():
+                travelled = travel.distances({member: member.state for member in due})
+                travel.note(travelled, iter(stacks.read(list(travelled.values()))))
+        return True
 
     def _gather(self, earlier: Mapping[Tensor, Tensor]) -> None:
         self.members = []
@@ -97,8 +107,7 @@ class Update:
                 member.form, member.direct = None, False
             self.compiled = []
         others = [member for member in self.members if not member.form]
-        scaled = [m for m in self.members if m.plan.rule.scaled and m.rows is None]
-        travelled = travel.distances({m: m.state for m in scaled if travel.is_due(m.state)})
+        travelled = travel.distances({m: m.state for m in self.members if m.travel_is_due})
         if not (others or carried or travelled):
             return
         # The tensor kernel's last reports are still on their device, and come with this read.
@@ -109,8 +118,7 @@ class Update:
         values = iter(stacks.measure(others, [*reports, *travelled.values(), *carried]))
         for (state, key), value in zip(waiting, values):
             state[key] = value
-        for job, distance in zip(travelled, values):
-            job.measures = job.measures._replace(travel=distance * distance)
+        travel.note(travelled, values)
         self.accumulated = any(values)
 
     def _decide(self) -> bool:
