@@ -50,10 +50,14 @@ def with_counts(
 
     `projection(release)` may give up single zeros if `release`, and otherwise all or none.
     """
+
+    def steered(count: Count, from_start: bool, u: Tensor) -> Tensor:
+        return u if from_start else favouring_blocks(count, u, geometry)
+
     # Each unit vector keeps an entry of its own, so that some point has this support.
     sizes = torch.where(target == 0, 1e-6 * x, target)
     for count, from_start in counts:
-        sizes = sizes if from_start else favouring_blocks(count, sizes, geometry)
+        sizes = steered(count, from_start, sizes)
     essential = backbone(sizes, geometry)
     point = target = torch.where(essential & (target == 0), x, target)
     pinned = pinned & ~essential
@@ -62,10 +66,7 @@ def with_counts(
         score = torch.where(essential, 1e6 * point.abs().max(), point)
         dropped = torch.zeros_like(pinned)
         for count, from_start in counts:
-            left = score.masked_fill(dropped, 0)
-            dropped |= ~count.support(
-                left if from_start else favouring_blocks(count, left, geometry)
-            )
+            dropped |= ~count.support(steered(count, from_start, score.masked_fill(dropped, 0)))
         return dropped
 
     dropped = unwanted(point)

@@ -113,8 +113,9 @@ def next_support(term: Term, state: State, x: Tensor, dual: Tensor, geometry: Ge
     u = term.operator.apply(x)
     if state["rho"]:
         u = u.sub(dual, alpha=1 / (state["rho"] * term.factor))
-    progress = max(term.penalty.progress(state["count"]), head_start(term, state, x))
-    if term.is_direct and head_start(term, state, x) < 1:
+    had = head_start(term, state, x)
+    progress = max(term.penalty.progress(state["count"]), had)
+    if term.is_direct and had < 1:
         u = favouring_blocks(term.penalty, u, geometry, progress)
     return torch.empty_like(dual, dtype=torch.bool).copy_(term.penalty.support(u, progress))
 
