@@ -10,12 +10,13 @@ from pathlib import Path
 
 import torch
 
-from .files import DataError
-from .options import Options
+from .data.files import DataError
+from .harness.options import Options
 
 EXPERIMENTS = {
     "defaults": "the untuned optimizer against tuned geoopt, on many problems",
-    "prune": "accuracy against the share of zeros, beside gradual magnitude pruning",
+    "pretrained": "the untuned optimizer against tuned AdamW, on a pretrained encoder",
+    "prune": "quality against the share of zeros, beside other ways of pruning",
     "layers": "ResNet-18 with orthonormal, half-zero weights",
     "pca": "OrthogonalSparsePCA against scikit-learn and xeofs",
     "spca": "sparse PCA (the paper's section 5.1)",
@@ -26,6 +27,8 @@ EXPERIMENTS = {
     "rate": "the KKT residuals against k",
     "race": "wall time to a given objective on sparse PCA",
     "step": "time, memory and operator calls of one step",
+    "cuda": "the fused step as CUDA code: its results and launches, or its time on a GPU",
+    "sharded": "memory and communication of a step under FSDP2",
     "scaling": "time and memory against the number of rows",
 }
 
@@ -60,6 +63,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("experiment", choices=EXPERIMENTS)
     add("--dataset", help="a name, or a CSV, LIBSVM, .npy or .mat file (default: all found)")
     add("--data", type=Path, default=os.environ.get("MARSADMM_DATA") or "data", help="data folder")
+    add("--model", help="an encoder's folder or hub name (default: all-MiniLM-L6-v2)")
+    add("--text", type=Path, help="lines of `label<TAB>sentence` (default: WordNet)")
     add("--match", type=_pattern, help="a regular expression that picks problems (race: methods)")
     add("--download", action="store_true", help="fetch MNIST and LIBSVM sets that are missing")
     add("--device", type=_device, default="cpu")

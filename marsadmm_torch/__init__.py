@@ -20,7 +20,7 @@ from ._penalties import (
     Sparsity,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "L1",

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from ._control.common import Options
 from ._control.given import summed_gain
 from ._finalize.auxiliary import auxiliary, dual
 from ._penalties.terms import Term
-from ._step.view import View
+from ._step.view import View, holds_zeros
 
 
 class KKTResiduals(NamedTuple):
@@ -25,18 +26,22 @@ def residuals(view: View, from_estimate: bool) -> KKTResiduals:
     """For one parameter, from the running estimate if asked and there is one, else from .grad."""
     x, state, group, geometry = view.point(), view.state, view.group, view.geometry
     gradient = _estimate(view, x) if from_estimate else None
-    if gradient is None and view.param.grad is not None:
-        raw = view.param.grad.to_dense().to(x) * (-1 if group["maximize"] else 1)
-        gradient = geometry.gradient(x, raw + group["weight_decay"] * x)
+    if gradient is None and view.grad is not None:
+        raw = view.grad.to_dense().to(x) * (-1 if group["maximize"] else 1)
+        gradient = geometry.gradient(x, raw + Options.of(group).weight_decay * x)
     if gradient is None:
         if from_estimate:
             raise RuntimeError("there is no running gradient estimate: pass kkt() a closure")
         gradient = torch.zeros_like(x)
 
     subgradient = feasibility = 0.0
+    held_zeros = torch.zeros_like(x, dtype=torch.bool)
     for term in view.terms:
         image, y = term.operator.apply(x), auxiliary(view, term, x)
         dual_bar = dual(view, term)
+        if holds_zeros(term, geometry, view.rule):  # those zeros withstand any force
+            held_zeros = held_zeros | (y == 0) if term.support_key in state else held_zeros
+            dual_bar = torch.zeros_like(x)
         if term.auxiliary_key in state:
             # lambda_bar = lambda_previous - rho (A x - y), and lambda has already moved by beta.
             rest = (state.get("rho", 0.0) - float(state.get("beta", 0))) * term.factor
@@ -45,15 +50,17 @@ def residuals(view: View, from_estimate: bool) -> KKTResiduals:
         distance = _subdifferential_distance(term, float(group["penalty_weight"]), y, -dual_bar)
         subgradient = math.hypot(subgradient, distance)
         feasibility = math.hypot(feasibility, vector_norm(image - y))
-    return KKTResiduals(float(vector_norm(gradient)), subgradient, feasibility)
+    return KKTResiduals(float(vector_norm(gradient * ~held_zeros)), subgradient, feasibility)
 
 
 def _estimate(view: View, x: Tensor) -> Tensor | None:
     """The running estimate of grad F, as a Riemannian gradient at x."""
     geometry, group = view.geometry, view.group
     if (v := view.load("force")) is not None:  # it includes the pull, whose average is -lambda
-        pulls = [geometry.gradient(x, t.operator.adjoint(dual(view, t))) for t in view.terms]
-        return sum(pulls, geometry.refit(x, v))
+        pulling = [term for term in view.terms if term.dual_key in view.state]
+        pulls = [geometry.gradient(x, t.operator.adjoint(dual(view, t))) for t in pulling]
+        bias = 1 - float(group["betas"][0]) ** view.state["count"] if group["adamw"] else 1
+        return sum(pulls, geometry.refit(x, v)) / bias
     if (v := view.load("gradient_estimate")) is not None:
         if geometry.transports_by_projection or not group["paper"]:
             return geometry.gradient(x, v)

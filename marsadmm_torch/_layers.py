@@ -10,6 +10,7 @@ from torch.nn.utils.parametrize import is_parametrized
 from ._geometry.folded import WeightManifold
 from ._geometry.sphere import nearest_unit
 from ._geometry.stiefel import nearest_orthonormal
+from ._ranks.shards import is_dtensor, shared_out, whole
 from ._tensors import working_dtype
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -64,12 +65,12 @@ def _find(module: nn.Module, name: str) -> tuple[nn.Module, str, nn.Parameter]:
         raise ValueError(f"{type(module).__name__} has no parameter {name!r}; it has: {names}")
     if nn.parameter.is_lazy(weight):
         raise ValueError(f"{label} is lazy and has no shape yet: run one forward pass first")
-    if type(weight) not in _PLAIN_CLASSES or not weight.is_floating_point():
+    if not (_can_be_marked(weight) and weight.is_floating_point()):
         raise TypeError(
             f"{label} must be a real floating-point Parameter, "
             f"not {weight.dtype} {type(weight).__name__}"
         )
-    if not (weight.is_meta or weight.isfinite().all()):
+    if not (weight.is_meta or whole(weight).isfinite().all()):
         raise ValueError(f"{label} has NaN or infinite values")
     return owner, key, weight
 
@@ -78,18 +79,22 @@ def _constrain(owner: nn.Module, key: str, manifold: geoopt.Manifold, nearest: A
     weight: Any = owner._parameters[key]
     if weight.numel() and not weight.is_meta:
         with torch.no_grad():
-            weight.copy_(nearest(weight.detach().to(working_dtype(weight))))
+            weight.copy_(
+                shared_out(weight, nearest(whole(weight.detach()).to(working_dtype(weight))))
+            )
     manifolds = getattr(owner._parameters, "manifolds", {}) | {key: manifold}
     owner._parameters = ConstrainedParameters(manifolds, owner._parameters)
 
 
-_PLAIN_CLASSES = (nn.Parameter, geoopt.ManifoldParameter)
+def _can_be_marked(weight: Tensor) -> bool:
+    return type(weight) in (nn.Parameter, geoopt.ManifoldParameter) or is_dtensor(weight)
 
 
 class ConstrainedParameters(dict[str, Any]):
     """A module's parameters. Whichever is put under a constrained name gets that name's manifold.
 
-    torch and Hugging Face replace parameters with plain ones when they load or move a model.
+    torch and Hugging Face replace parameters with plain ones when they load or move a model, and
+    fully_shard with DTensors.
     """
 
     def __init__(self, manifolds: dict[str, geoopt.Manifold], parameters: dict[str, Any]) -> None:
@@ -114,9 +119,10 @@ class ConstrainedParameters(dict[str, Any]):
 
     def _mark(self, key: str) -> None:
         weight, manifold = self.get(key), self.manifolds.get(key)
-        if manifold is None or weight is None or type(weight) not in _PLAIN_CLASSES:
+        if manifold is None or weight is None or not _can_be_marked(weight):
             return
         # In place, so that tied weights stay tied and optimizers keep their hold.
         if getattr(weight, "manifold", None) is not manifold and weight.ndim >= manifold.ndim:
-            weight.__class__ = geoopt.ManifoldParameter
+            if not is_dtensor(weight):
+                weight.__class__ = geoopt.ManifoldParameter
             weight.manifold = manifold

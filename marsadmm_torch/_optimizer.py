@@ -8,27 +8,32 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
 from ._control import second_look
+from ._finalize import holding
 from ._finalize.auxiliary import auxiliary, dual, settled
-from ._finalize.point import has_work, structured_point
-from ._geometry import manifold_of
 from ._kkt import KKTResiduals, residuals
-from ._penalties.room import check_room
 from ._penalties.terms import Term
-from ._plumbing import checkpoint, sharding
+from ._plumbing import checkpoint
 from ._plumbing.closure import Closure, Evaluator, restored
 from ._plumbing.hooks import with_step_hooks
-from ._plumbing.options import ParamGroup, check_keys, check_parameter, check_values, describe
+from ._plumbing.options import ParamGroup, describe
 from ._plumbing.precision import exact_maths
-from ._plumbing.warn import warn
+from ._ranks import zero
+from ._ranks.shards import local
+from ._ranks.team import align, replica_groups
+from ._step import admission, replicas, template
 from ._step.checks import Advice
+from ._step.closure_step import PAPER_NEEDS_CLOSURE, step_with
 from ._step.layout import is_new
-from ._step.plan import Plan
-from ._step.update import Update
-from ._step.view import View, held
-from ._tensors import Group, State, working_dtype
+from ._step.plan import GroupPlans
+from ._step.stabilize import stabilize
+from ._step.update import Run, SecondLook, take_step
+from ._step.view import View
+from ._summary import Summary, row_of
+from ._tensors import Group
 
 
 class MARSADMM(torch.optim.Optimizer):
@@ -41,6 +46,8 @@ class MARSADMM(torch.optim.Optimizer):
             it. A group with `{"lr": 0.5, "auto_lr": True}` takes half of the chosen step.
         momentum: With `lr`, RiemannianSGD's heavy ball. Left out, the gradients are averaged, and a
             closure's second evaluation corrects the average where that pays.
+        decoupled_weight_decay: Shrink the weights by the step size times `weight_decay`, as AdamW
+            does, and add nothing to the gradient.
         penalty: g, an object with `prox(u, step)`; or a list of them.
         operator: A, a matrix or a linear callable; or a list with one for each penalty.
         penalty_weight: Multiplies g.
@@ -50,6 +57,8 @@ class MARSADMM(torch.optim.Optimizer):
         maximize: Maximise f - g instead.
         fused: None takes the compiled CPU kernel where it applies, and False never does. True
             sends whatever it does not take through torch.compile.
+        replicated: True, or a process group, if its ranks all hold these parameters, as under
+            DistributedDataParallel. They are then kept together. False if each has its own.
     """
 
     def __init__(
@@ -62,6 +71,7 @@ class MARSADMM(torch.optim.Optimizer):
         nesterov: bool = False,
         stabilize: int | None = None,
         *,
+        decoupled_weight_decay: bool = False,
         penalty: Any = None,
         operator: Any = None,
         penalty_weight: float = 1.0,
@@ -69,6 +79,7 @@ class MARSADMM(torch.optim.Optimizer):
         model: nn.Module | None = None,
         maximize: bool = False,
         fused: bool | None = None,
+        replicated: Any = None,
     ) -> None:
         defaults = {
             "lr": 1.0 if lr is None else lr,
@@ -76,6 +87,7 @@ class MARSADMM(torch.optim.Optimizer):
             "momentum": momentum,
             "dampening": dampening,
             "weight_decay": weight_decay,
+            "decoupled_weight_decay": decoupled_weight_decay,
             "nesterov": nesterov,
             "stabilize": stabilize,
             "penalty": penalty,
@@ -85,17 +97,22 @@ class MARSADMM(torch.optim.Optimizer):
             "maximize": maximize,
             "fused": fused,
             "paper": False,
+            "adamw": False,
         }
+        if replicated is None and isinstance(model, DistributedDataParallel):
+            replicated = model.process_group
+        self._replicated = replicas.checked(replicated)
         self._evaluator = Evaluator(model)
         self._start_helpers()
-        self._zero_wrapper = sharding.find_wrapper()
+        self._zero_wrapper = zero.find_wrapper()
         super().__init__(params, defaults)
 
     def _start_helpers(self) -> None:
         # By the identity of a group's list of parameters, which outlives load_state_dict.
-        self._plans: defaultdict[int, Plan] = defaultdict(Plan)
+        self._plans: defaultdict[int, GroupPlans] = defaultdict(GroupPlans)
         self._advice = Advice()
         self._zero_wrapper = None
+        vars(self).setdefault("_replicated", None)
         vars(self).setdefault("_evaluating", False)  # the parameters hold the finalised point
         vars(self).setdefault("_holding", False)  # the state may hold iterates
 
@@ -115,25 +132,66 @@ class MARSADMM(torch.optim.Optimizer):
         model: nn.Module | None = None,
         maximize: bool = False,
         fused: bool | None = None,
+        replicated: Any = None,
     ) -> Self:
         """Algorithm 1 of the paper to the letter, with its constants. `step` needs a closure."""
         constants = {"paper": True, "c_rho": c_rho, "c_eta": c_eta, "c_alpha": c_alpha}
         constants |= {"c_beta": c_beta, "beta_1": beta_1}
-        listed: Any = params if isinstance(params, Tensor | set) else list(params)
-        if isinstance(listed, list) and listed:  # torch has its own words for the other cases
-            groups = listed if isinstance(listed[0], dict) else [{"params": listed}]
-            listed = [constants | group for group in groups]
-        elif isinstance(listed, set):
-            listed = [constants | {"params": list(listed)}]
-        self = cls(
-            listed,
+        return cls._with_rule(
+            params,
+            constants,
             penalty=penalty,
             operator=operator,
             skip_nonfinite=skip_nonfinite,
             model=model,
             maximize=maximize,
             fused=fused,
+            replicated=replicated,
         )
+
+    @classmethod
+    def adamw(
+        cls,
+        params: ParamsT,
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 1e-2,
+        *,
+        decoupled_weight_decay: bool = True,
+        penalty: Any = None,
+        operator: Any = None,
+        penalty_weight: float = 1.0,
+        skip_nonfinite: bool = False,
+        maximize: bool = False,
+        fused: bool | None = None,
+        replicated: Any = None,
+    ) -> Self:
+        """AdamW's step and settings, with manifolds, penalties and exact zeros."""
+        return cls._with_rule(
+            params,
+            {"adamw": True, "betas": betas, "eps": eps},
+            lr=lr,
+            weight_decay=weight_decay,
+            decoupled_weight_decay=decoupled_weight_decay,
+            penalty=penalty,
+            operator=operator,
+            penalty_weight=penalty_weight,
+            skip_nonfinite=skip_nonfinite,
+            maximize=maximize,
+            fused=fused,
+            replicated=replicated,
+        )
+
+    @classmethod
+    def _with_rule(cls, params: ParamsT, constants: Group, **options: Any) -> Self:
+        listed: Any = params if isinstance(params, Tensor | set) else list(params)
+        if isinstance(listed, list) and listed:  # torch has its own words for the other cases
+            groups = listed if isinstance(listed[0], dict) else [{"params": listed}]
+            listed = [constants | group for group in groups]
+        elif isinstance(listed, set):
+            listed = [constants | {"params": list(listed)}]
+        self = cls(listed, **options)
         self.defaults.update(constants)
         return self
 
@@ -148,14 +206,7 @@ class MARSADMM(torch.optim.Optimizer):
             group.setdefault(key, value)
         super().add_param_group(group)
         try:
-            check_keys(group)
-            check_values(group)
-            for param in group["params"]:
-                check_parameter(param)
-                view = self._view(group, param)
-                for term in view.terms:
-                    if term.is_count and term.is_direct:
-                        check_room(term.penalty, param.shape, view.geometry)
+            admission.check(group, self._view)
         except BaseException:
             self.param_groups.pop()
             raise
@@ -167,90 +218,63 @@ class MARSADMM(torch.optim.Optimizer):
     @with_step_hooks
     def step(self, closure: Closure | None = None) -> Any:
         """One iteration. Returns the closure's loss at the point that the step starts from."""
-        if self._holding:
-            self.train()
-        plans, paper = [], False
-        for group in self.param_groups:
-            plans.append(plan := self._plans[id(group["params"])])
-            plan.refresh(group)
-            paper |= group["paper"]
-        update = Update(self.param_groups, self.state, plans, self._advice)
+        self.train()
+        groups, run = self.param_groups, self._run()
+        if self._replicated is None and not self._zero_wrapper:
+            self._advice.watch_ranks(groups)
         if closure is not None:
-            return self._step_with(closure, update)
-        if not self.state and self._is_dry_run():
-            update.lay_out()
-        elif paper:
-            raise RuntimeError(_PAPER_NEEDS_CLOSURE)
-        elif update.run({}, [], remember=False):
-            self._after_step()
-        return None
-
-    def _step_with(self, closure: Closure, update: Update) -> Any:
-        groups, params = self.param_groups, self._params()
-        recursive = [group for group in groups if group["momentum"] is None]
-        if recursive and self._zero_wrapper:
-            raise RuntimeError(sharding.CLOSURE_REFUSED)
-        previous = {
-            param: point
-            for param, state in self.state.items()
-            if (point := held(state, "previous")) is not None and not is_new(state)
-        }
-        earlier: dict[Tensor, Tensor] = {}
-        carried: list[Tensor] = []
-        # The current point comes last, so that what the closure logs or keeps is of that point.
-        if previous and any(_wants_second_look(group, 1) for group in recursive):
-            earlier, carried = self._evaluator.at_previous(closure, params, previous)
-        loss, evaluated = self._evaluator.here(closure, params)
-        if not evaluated and any(group["paper"] for group in groups):
-            if any(param.grad is not None for param in params):
-                raise RuntimeError(_PAPER_NEEDS_CLOSURE)
-            return loss
-        # Whether a probe leads to trust is known only afterwards, so its point is kept in case.
-        remember = evaluated and any(
-            _wants_second_look(g, 1) or _wants_second_look(g, 2) for g in recursive
-        )
-        if update.run(earlier if evaluated else {}, carried, remember):
-            for param, point in previous.items():
-                if param.grad is None and update.members:  # it sat this step out
-                    self.state[param]["previous"] = remember and point.copy_(param.detach())
-            self._after_step()
+            if self._zero_wrapper and any(map(second_look.applies, groups)):
+                raise RuntimeError(zero.CLOSURE_REFUSED)
+            loss, taken = step_with(closure, run, self._evaluator)
+        elif not self.state and template.is_asked_for(run):
+            return template.lay_out(run)
+        elif any(group["paper"] for group in groups):
+            raise RuntimeError(PAPER_NEEDS_CLOSURE)
+        else:
+            loss, taken = None, take_step(run, SecondLook())
+        if taken:
+            for group in groups:
+                if group["stabilize"] and group["step"] % group["stabilize"] == 0:
+                    stabilize([self._view(group, param) for param in group["params"]])
+            torch.clear_autocast_cache()  # its copies of the weights are now out of date
         return loss
 
-    def _is_dry_run(self) -> bool:
-        """torch.distributed.checkpoint has a new optimizer lay out its state by such a step."""
-        if any(group["lr"] for group in self.param_groups):
-            return False
-        gradients = [param.grad for param in self._params() if param.grad is not None]
-        return bool(gradients) and not any(g.to_dense().any() for g in gradients)
-
-    def _after_step(self) -> None:
-        for group in self.param_groups:
-            if group["stabilize"] and group["step"] % group["stabilize"] == 0:
-                with exact_maths():
-                    self._stabilize(group)
-        torch.clear_autocast_cache()  # its copies of the weights are now out of date
+    def _run(self) -> Run:
+        plans = [self._plans[id(group["params"])] for group in self.param_groups]
+        for group, own in zip(self.param_groups, plans):
+            own.refresh(group)
+        group = replicas.group_of(self._replicated)
+        return Run(self.param_groups, plans, self.state, self._advice, group)
 
     def kernels(self) -> set[str]:
         """Which of "compiled", "torch.compile" and "tensor" the parameters were last stepped by."""
-        members = [member for plan in self._plans.values() for member in plan.members]
-        return {member.kernel for member in members if member.kernel}
+        found = (own.kernel_of(param) for own in self._plans.values() for param in own.params)
+        return {kernel for kernel in found if kernel}
+
+    def summary(self, model: nn.Module | None = None) -> Summary:
+        """Each parameter's manifold, kernel, step size, zeros and distance from its manifold.
+
+        The names are the model's, or those that the optimizer was given with `named_parameters()`.
+        """
+        names = {param: name for name, param in model.named_parameters()} if model else {}
+        summary = Summary()
+        for index, group in enumerate(self.param_groups):
+            given = group.get("param_names") or [
+                f"{index}.{i}" for i in range(len(group["params"]))
+            ]
+            for name, param in zip(given, group["params"]):
+                name, kernel = (
+                    names.get(param, name),
+                    self._plans[id(group["params"])].kernel_of(param),
+                )
+                with exact_maths():
+                    summary[name] = row_of(name, self._view(group, param), kernel)
+        return summary
 
     def stabilize(self) -> None:
         """Project the parameters onto their manifolds, and momentum onto the tangent spaces."""
         self.train()
-        with exact_maths():
-            for group in self.param_groups:
-                self._stabilize(group)
-
-    def _stabilize(self, group: Group) -> None:
-        for param in group["params"]:
-            view, manifold = self._view(group, param), manifold_of(param)
-            x = manifold.projx(view.point())
-            param.copy_(x)
-            if "master" in view.state:
-                view.state["master"] = x
-            if (buffer := view.state.get("momentum_buffer")) is not None:
-                buffer.copy_(manifold.proju(x, buffer))
+        stabilize(self._views())
 
     def auxiliary(self, param: Tensor) -> Any:
         """A copy of y, the structured stand-in for A x; a tuple for a list of penalties."""
@@ -263,7 +287,7 @@ class MARSADMM(torch.optim.Optimizer):
     def _per_term(self, param: Tensor, read: Callable[[View, Term], Tensor]) -> Any:
         name = describe(self.param_groups, param)
         group = next(g for g in self.param_groups if any(p is param for p in g["params"]))
-        view = self._view(group, param)
+        view = self._view(group, param).gathered()
         if not view.terms:
             raise ValueError(f"{name} has no penalty, so it has no auxiliary or dual variable")
         with exact_maths():
@@ -277,9 +301,9 @@ class MARSADMM(torch.optim.Optimizer):
                 raise RuntimeError("before the first step, kkt() needs a closure")
             return self._kkt(from_estimate=True)
         params = self._params()
-        iterates = self._iterates()
+        iterates = holding.iterates(self.state)
         with self._evaluator.without_trace(params), restored(list(iterates)):
-            _write(iterates)
+            holding.write(iterates)
             for param in params:
                 param.grad = None
             self._evaluator.here(closure, params)
@@ -288,7 +312,7 @@ class MARSADMM(torch.optim.Optimizer):
     def _kkt(self, from_estimate: bool) -> KKTResiduals:
         with exact_maths():
             parts = [
-                residuals(view, from_estimate)
+                residuals(view.gathered(), from_estimate)
                 for view in self._views()
                 if view.param.grad is not None or not is_new(view.state)
             ]
@@ -297,9 +321,9 @@ class MARSADMM(torch.optim.Optimizer):
     def finalize(self) -> None:
         """Move to the run's best point: averaged, on the manifolds, and with exact zeros."""
         self.eval()
-        for state in self.state.values():
-            if "iterate" in state:
-                state["iterate"] = False
+        group = replicas.group_of(self._replicated)
+        align([(local(p.detach()), replica_groups(p, group)) for p in holding.iterates(self.state)])
+        holding.release(self.state)
         self._evaluating = self._holding = False
 
     def eval(self) -> None:
@@ -307,33 +331,18 @@ class MARSADMM(torch.optim.Optimizer):
         if self._evaluating:
             return
         self.train()
-        with exact_maths():
-            finals = {v.param: structured_point(v) for v in self._views() if has_work(v)}
-        for param, final in finals.items():
-            if final.lost:
-                warn(
-                    f"finalize could not keep {final.lost} zeros or bounds of "
-                    f"{describe(self.param_groups, param)} on its manifold: {final.cause}. "
-                    "Train for longer or lower the penalty."
-                )
-        for param in finals:
-            self.state[param]["iterate"] = param.detach().to(working_dtype(param), copy=True)
+        holding.hold_final_point(self.param_groups, self._views(), self.state)
         self._evaluating = self._holding = True
-        _write({param: final.point for param, final in finals.items()})
-        sharding.share_parameters(self._zero_wrapper)
+        zero.share_parameters(self._zero_wrapper)
 
     def train(self) -> None:
         """Put the iterate back after `eval`."""
         if not self._holding:
             return
-        iterates = self._iterates()
-        _write(iterates)
-        for param in iterates:
-            self.state[param]["iterate"] = False
-            if self.state[param].keys() == {"iterate"}:
-                del self.state[param]
+        holding.write(holding.iterates(self.state))
+        holding.release(self.state)
         self._evaluating = self._holding = False
-        sharding.share_parameters(self._zero_wrapper)
+        zero.share_parameters(self._zero_wrapper)
 
     @contextmanager
     def finalized(self) -> Iterator[None]:
@@ -346,14 +355,6 @@ class MARSADMM(torch.optim.Optimizer):
             if not was_evaluating:
                 self.train()
 
-    def _iterates(self) -> dict[Tensor, Tensor]:
-        found = {
-            param: held(state, "iterate")
-            for param, state in self.state.items()
-            if not _is_template(state)
-        }
-        return {param: iterate for param, iterate in found.items() if iterate is not None}
-
     def state_dict(self) -> dict[str, Any]:
         # As the first hook, so that the user's hooks see, and have the last word on, the result.
         def pack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
@@ -363,7 +364,7 @@ class MARSADMM(torch.optim.Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load our checkpoint or RiemannianSGD's. Penalties and operators stay this optimizer's."""
+        """Load ours, RiemannianSGD's or AdamW's. Penalties and operators stay this optimizer's."""
         # torch would deep-copy the operators and cast float32 state to a half parameter's dtype,
         # so it gets only the plain options, and the rest is put in before the user's hooks run.
         found: list[Any] = []
@@ -379,8 +380,8 @@ class MARSADMM(torch.optim.Optimizer):
             self.state.update(found[1])
             # A checkpoint from eval() resumes from its iterate. That stays held until the next
             # step, in case the model's finalised weights are loaded after this.
-            iterates = self._iterates()
-            _write(iterates)
+            iterates = holding.iterates(self.state)
+            holding.write(iterates)
             self._evaluating, self._holding = False, bool(iterates)
 
         with (
@@ -391,13 +392,15 @@ class MARSADMM(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: vars(self)[name] for name in ("_evaluator", "_evaluating", "_holding")}
+        if isinstance(self._replicated, bool):  # a process group cannot be pickled
+            own["_replicated"] = self._replicated
         return super().__getstate__() | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.param_groups = [ParamGroup(checkpoint.upgraded(group)) for group in self.param_groups]
-        if "_plans" not in vars(self):  # unpickled, perhaps from release 0.1
-            self.defaults = {"maximize": False, "fused": None} | self.defaults
+        if "_plans" not in vars(self):  # unpickled, perhaps from an earlier release
+            self.defaults = checkpoint.UNSAID | self.defaults
             self._start_helpers()
 
     def _params(self) -> list[Tensor]:
@@ -408,28 +411,8 @@ class MARSADMM(torch.optim.Optimizer):
 
     def _view(self, group: Group, param: Tensor) -> View:
         with exact_maths():
-            cache = self._plans[id(group["params"])].cache
+            cache = self._plans[id(group["params"])].terms
             return View(group, param, self.state.get(param, {}), cache)
 
     def _terms(self, group: Group, param: Tensor) -> list[Term]:
         return self._view(group, param).terms
-
-
-_PAPER_NEEDS_CLOSURE = (
-    "MARSADMM.paper needs step(closure), with backward in the closure: it takes each batch's "
-    "gradient at the current and at the previous point"
-)
-
-
-def _wants_second_look(group: Group, steps_ahead: int) -> bool:
-    return group["paper"] or second_look.is_due(group["step"] + steps_ahead, group["trust"])
-
-
-def _is_template(state: State) -> bool:
-    return state.get("count") == 0
-
-
-def _write(values: dict[Tensor, Tensor]) -> None:
-    for param, value in values.items():
-        param.detach().copy_(value)
-    torch.clear_autocast_cache()

@@ -9,13 +9,8 @@ from torch import Tensor
 Group = dict[str, Any]
 State = dict[str, Any]
 
-# A number for one parameter, or a tensor that broadcasts one number over each of a stack.
+# A number, which may still be on a device.
 Coefficient = float | Tensor
-
-
-def add_scaled(a: Tensor, b: Tensor, scale: Coefficient) -> Tensor:
-    """a + scale * b, in one operator."""
-    return a.addcmul(b, scale) if isinstance(scale, Tensor) else a.add(b, alpha=scale)
 
 
 def identity_like(square: Tensor) -> Tensor:
@@ -27,11 +22,23 @@ def working_dtype(param: Tensor) -> torch.dtype:
     return torch.float32 if param.dtype in (torch.float16, torch.bfloat16) else param.dtype
 
 
-def reciprocal(value: Coefficient) -> Coefficient:
-    """1 / value, or 0 for 0."""
-    if isinstance(value, Tensor):
-        return torch.where(value > 0, 1 / value, 0.0)
-    return 1 / value if value else 0.0
+def laid_like(tensor: Tensor, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """With x's strides and dtype, and with its values in memory: a negation may be pending."""
+    dtype = dtype or x.dtype
+    plain = type(tensor) is Tensor and not (tensor.is_neg() or tensor._is_zerotensor())
+    if plain and tensor.dtype is dtype and tensor.stride() == x.stride():
+        return tensor
+    return torch.empty_like(x, dtype=dtype).copy_(tensor.detach())
+
+
+def read(scalars: Sequence[Tensor]) -> list[float]:
+    """Their values, in one wait for the device. What is on the meta device reads as 0."""
+    if not scalars:
+        return []
+    device = next((t.device for t in scalars if not t.is_cpu), scalars[0].device)
+    if device.type == "meta":
+        return [0.0] * len(scalars)
+    return torch.stack([t if t.device == device else t.to(device) for t in scalars]).tolist()
 
 
 def upload(numbers: Sequence[Any], dtype: torch.dtype, device: torch.device) -> Tensor:

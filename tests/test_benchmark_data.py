@@ -11,8 +11,8 @@ import torch
 from PIL import Image
 
 from benchmarks import data
-from benchmarks.files import DataError
-from benchmarks.options import Options
+from benchmarks.data.files import DataError
+from benchmarks.harness.options import Options
 
 CLEAN = "+1 1:0.5 3:2\n-1 2:1\n-1\n+1 1:-1 2:4\n"
 SIGNED = [[0.5, 0, 2], [0, -1, 0], [0, 0, 0], [-1, 4, 0]]
@@ -80,7 +80,7 @@ def test_download_on_request_and_a_known_set_cut_short(options, monkeypatch):
     site.mkdir()
     (site / "phishing").write_text(CLEAN * 2764)
     (site / "a9a").write_text(CLEAN)
-    monkeypatch.setattr(data, "LIBSVM_SITE", site.as_uri() + "/")
+    monkeypatch.setattr(data.sets, "LIBSVM_SITE", site.as_uri() + "/")
     assert data.load("phishing", replace(options, download=True)).signed()[:4].tolist() == SIGNED
     with pytest.raises(DataError, match="truncated: it has 4 of"):
         data.load("a9a", replace(options, download=True))

@@ -6,15 +6,22 @@ import torch
 from helpers import STIEFEL, assert_near, samples
 from sklearn.datasets import load_digits
 
-from benchmarks import networks, runner
 from benchmarks.__main__ import main
 from benchmarks.data import Dataset
-from benchmarks.manpg import ManPG
-from benchmarks.methods import GEOOPT, SMOOTHED, TUNED_RIVALS, UNTUNED
-from benchmarks.problems import EVERYTHING, classifier, noisy_labels, quadratic, sparse_pca
-from benchmarks.rivals import ProxSGD, ProxSPB
-from benchmarks.subproblem import tangent_prox
-from benchmarks.variance import measures
+from benchmarks.harness import runner
+from benchmarks.harness.methods import GEOOPT, SMOOTHED, TUNED_RIVALS, UNTUNED
+from benchmarks.harness.variance import measures
+from benchmarks.problems import (
+    EVERYTHING,
+    classifier,
+    networks,
+    noisy_labels,
+    quadratic,
+    sparse_pca,
+)
+from benchmarks.rivals.manpg import ManPG
+from benchmarks.rivals.proximal import ProxSGD, ProxSPB
+from benchmarks.rivals.subproblem import tangent_prox
 
 
 @pytest.mark.parametrize(("p", "gamma", "mu"), [(1, 0.5, 0.3), (4, 0.1, 1.0), (4, 2.0, 3.0)])

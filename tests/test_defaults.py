@@ -22,9 +22,9 @@ from helpers import (
 from sklearn.datasets import load_digits
 
 from benchmarks.data import Dataset
-from benchmarks.methods import GEOOPT, untuned
+from benchmarks.harness.methods import GEOOPT, untuned
+from benchmarks.harness.runner import run, search
 from benchmarks.problems import network, sparse_pca
-from benchmarks.runner import run, search
 from marsadmm_torch import L1, MARSADMM, FiniteDifference
 
 LOOPS = ["closure", "plain", "mixed"]

@@ -8,7 +8,7 @@ import torch
 from helpers import CANONICAL, SPHERE, STIEFEL, point
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.meters import count_calls, state_bytes
+from benchmarks.harness.meters import count_calls, state_bytes
 from marsadmm_torch import L1, MARSADMM, FiniteDifference, GroupLasso
 
 MAKERS = {

@@ -18,7 +18,7 @@ from helpers import (
 )
 from torch.nn.functional import normalize, softshrink
 
-from benchmarks.meters import count_calls
+from benchmarks.harness.meters import count_calls
 from marsadmm_torch import L1, MARSADMM, Box, GroupLasso, NonNegative, NuclearNorm, Shifted
 
 

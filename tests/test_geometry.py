@@ -5,7 +5,7 @@ from helpers import CANONICAL, SPHERE, STIEFEL, assert_near, orthogonality_error
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.meters import peak_bytes
+from benchmarks.harness.meters import peak_bytes
 from marsadmm_torch import L1, MARSADMM
 from marsadmm_torch._geometry import geometry_of
 

@@ -22,12 +22,11 @@ from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn.functional import cross_entropy
 
-from benchmarks import networks
 from benchmarks.data import Dataset
-from benchmarks.methods import GEOOPT, untuned
-from benchmarks.runner import run
+from benchmarks.harness.methods import GEOOPT, untuned
+from benchmarks.harness.runner import run
+from benchmarks.problems import networks
 from marsadmm_torch import L1, MARSADMM, NonNegative, orthogonal
-from marsadmm_torch._step.travel import sketches
 
 DIGITS = load_digits()
 IMAGES, LABELS = torch.tensor(DIGITS.data / 16 - 0.3).float(), torch.tensor(DIGITS.target)
@@ -180,16 +179,6 @@ def test_half_the_automatic_step_and_where_to_read_it():
     assert half == pytest.approx(whole / 2, rel=0.05) and absolute == 0.5
     for x, step in zip(xs, (whole, half, absolute)):
         assert_near(x, torch.full((3,), 1 - step), 1e-6)
-
-
-@pytest.mark.parametrize("shape", [(5,), (300,), (70, 30), (9, 50, 60)])
-def test_a_sketch_keeps_distances_whatever_their_pattern(shape):
-    ramp = torch.arange(math.prod(shape)).view(shape)
-    moves = [torch.ones(shape), torch.randn(shape), (ramp % 2).float(), ramp.float()]
-    ratios = sketches(moves).norm(dim=1) / torch.stack([move.norm() for move in moves])
-    assert ((ratios - 1).abs() < 0.3).all()
-    reversed_layout = moves[1].transpose(0, -1).contiguous().transpose(0, -1)
-    assert torch.equal(sketches([reversed_layout]), sketches([moves[1]]))
 
 
 def test_noise_alone_does_not_lengthen_the_steps_but_a_drift_does():

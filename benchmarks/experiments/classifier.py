@@ -2,11 +2,20 @@
 
 from collections.abc import Iterator
 
-from .. import data, report
-from ..methods import GEOOPT, PAPER, PAPER_TUNED, SMOOTHED, TUNED_RIVALS, UNTUNED, as_in_paper
-from ..options import Options
+from .. import data
+from ..harness import report
+from ..harness.methods import (
+    GEOOPT,
+    PAPER,
+    PAPER_TUNED,
+    SMOOTHED,
+    TUNED_RIVALS,
+    UNTUNED,
+    as_in_paper,
+)
+from ..harness.options import Options
+from ..harness.runner import Sweep
 from ..problems import Problem, classifier, noisy_labels
-from ..runner import Sweep
 
 PAPER_STEPS = {"R-Subgrad": 0.005, "R-ProxSGD": 0.01, "R-ProxSPB": 0.015}
 METHODS = [

@@ -5,12 +5,12 @@ from functools import partial
 
 import pandas as pd
 
-from .. import report, suite
-from ..methods import EUCLIDEAN, GEOOPT, UNTUNED, Method, untuned
-from ..options import Options
-from ..problems import Problem
-from ..runner import Sweep, run
-from ..store import Results, Row
+from ..harness import report
+from ..harness.methods import EUCLIDEAN, GEOOPT, UNTUNED, Method, untuned
+from ..harness.options import Options
+from ..harness.runner import Sweep, run
+from ..harness.store import Results, Row
+from ..problems import Problem, suite
 
 PLAIN = UNTUNED[1]
 VARIANTS = {"closure": UNTUNED[0], "x0.3": untuned(False, 0.3), "x3": untuned(False, 3)}

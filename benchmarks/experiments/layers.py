@@ -10,9 +10,9 @@ from torchvision.models import resnet18
 
 from marsadmm_torch import MARSADMM, Sparsity, orthogonal
 
-from .. import report
-from ..options import Options
-from ..runner import now
+from ..harness import report
+from ..harness.options import Options
+from ..harness.runner import now
 
 
 class _Folding(nn.Module):

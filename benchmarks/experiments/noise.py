@@ -1,10 +1,10 @@
 """The paper's Table 2: the classifier under growing label noise."""
 
-from .. import report
-from ..methods import PAPER, TUNED_RIVALS, UNTUNED, as_in_paper
-from ..options import Options
+from ..harness import report
+from ..harness.methods import PAPER, TUNED_RIVALS, UNTUNED, as_in_paper
+from ..harness.options import Options
+from ..harness.runner import Sweep
 from ..problems import classifier, noisy_labels
-from ..runner import Sweep
 from .classifier import PAPER_STEPS
 
 SPIDER = as_in_paper("R-ProxSPB", PAPER_STEPS["R-ProxSPB"])

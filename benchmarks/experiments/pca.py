@@ -18,11 +18,12 @@ from threadpoolctl import threadpool_limits
 
 from marsadmm_torch.decomposition import OrthogonalSparsePCA
 
-from .. import data, report
-from ..meters import peak_resident_bytes
-from ..options import Options
-from ..store import Results, Row, remembered
-from ..variance import measures
+from .. import data
+from ..harness import report
+from ..harness.meters import peak_resident_bytes
+from ..harness.options import Options
+from ..harness.store import Results, Row, remembered
+from ..harness.variance import measures
 
 COMPONENTS = 10
 SHARES = (0.5, 0.8, 0.9, 0.98)

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from marsadmm_torch import L1, MARSADMM
 
-from .. import data, report
-from ..manpg import ManPG
-from ..options import Options
+from .. import data
+from ..harness import report
+from ..harness.options import Options
+from ..harness.store import Results, Row
 from ..problems import Problem, quadratic, ring_laplacian
-from ..store import Results, Row
+from ..rivals.manpg import ManPG
 
 GOAL = 1e-6
 _ROUND = 100  # steps between two looks at the residuals

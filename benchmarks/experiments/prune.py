@@ -1,170 +1,186 @@
-"""Held-out accuracy against the share of zeros, beside gradual magnitude pruning."""
+"""Held-out error against the share of zeros, beside other ways of pruning."""
 
+import importlib.util
+import sys
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor, nn
-from torch.nn.utils import prune
 from tqdm import tqdm
 
 from marsadmm_torch import MARSADMM, Sparsity, orthogonal
 
-from .. import data, report
-from ..data import Dataset
-from ..options import Options
-from ..store import Results, Row
+from .. import data
+from ..harness import report
+from ..harness.options import Options
+from ..harness.store import Results, Row
+from ..problems import pruning
+from ..problems.encoder import Encoder
+from ..problems.pruning import Level, Trial
+from ..rivals import pruning as rivals
 
-SHARES = (0.5, 0.9, 0.95, 0.98)
-RIVAL, OURS, ORTHOGONAL = "gradual pruning, tuned Adam", "ours", "ours, orthogonal"
-_BATCH = 64
 _GRID = 2.0
+_CONTENDING = 1.1  # a rival that is further behind, at the rate found for others, is not tuned
 
 
-def _mlp(side: int, classes: int) -> nn.Sequential:
-    return nn.Sequential(
-        nn.Flatten(), nn.Linear(side * side, 128), nn.ReLU(), nn.Linear(128, classes)
+class Pruner(NamedTuple):
+    name: str
+    prune: Callable[..., None]  # (trial, level), and lr if it is tuned
+    tuned: bool = False
+
+
+class Job(NamedTuple):
+    name: str
+    error: str
+    start: Callable[[int], Trial]
+    steps: int
+    levels: list[Level]
+    ours: list[Pruner]
+    rivals: list[Pruner]
+    first_lr: float
+
+
+def _ours(trial: Trial, level: Level, shared: bool = False, constrain: bool = False) -> None:
+    for layer in trial.layers if constrain else []:
+        orthogonal(layer)
+    count = Sparsity(
+        level.share, of=level.of, shared=shared and not level.of, ramp=trial.steps // 2
     )
+    optimizer = MARSADMM(rivals.others_of(trial))
+    optimizer.add_param_group({"params": rivals.weights_of(trial), "penalty": count})
+    for loss in trial.losses:
+        loss.backward()
+        optimizer.step()
+    optimizer.finalize()
 
 
-def _cnn(side: int, classes: int) -> nn.Sequential:
-    return nn.Sequential(
-        *(nn.Conv2d(1, 8, 5, 2, 2), nn.ReLU(), nn.Conv2d(8, 32, 5, 2, 2), nn.ReLU(), nn.Flatten()),
-        *(nn.Linear(32 * (-(-side // 4)) ** 2, 32), nn.ReLU(), nn.Linear(32, classes)),
-    )
+OURS, SHARED = Pruner("ours", _ours), Pruner("ours", partial(_ours, shared=True))
+ORTHOGONAL = Pruner("ours, orthogonal", partial(_ours, constrain=True))
+BY_LAYER = Pruner("gradual, by layer", partial(rivals.gradual, shared=False), tuned=True)
+GLOBAL = Pruner("gradual, global", partial(rivals.gradual, shared=True), tuned=True)
+ONE_SHOT = [Pruner("Wanda", rivals.wanda), Pruner("layer-wise ADMM", rivals.layerwise_admm)]
+PROXIMAL = [Pruner("torchao", rivals.proximal, True)] if importlib.util.find_spec("torchao") else []
 
 
-# How to build each network, and which of its layers are pruned.
-NETWORKS: dict[str, tuple[Callable[[int, int], nn.Sequential], list[int]]] = {
-    "MLP": (_mlp, [1]),
-    "CNN": (_cnn, [2, 5]),
-}
+def _image_jobs(options: Options) -> Iterator[Job]:
+    dataset = next(data.chosen(["mnist", "digits"], options)) or data.load("digits", options)
+    steps, levels = options.evaluations(2000), [Level(s) for s in (0.5, 0.9, 0.95, 0.98)]
+    for name, build, pruned, own, ours, theirs in (
+        ("MLP", pruning.mlp, [1], levels, [OURS, ORTHOGONAL], [BY_LAYER]),
+        ("CNN", pruning.cnn, [2, 5], levels, [OURS, ORTHOGONAL], [BY_LAYER]),
+        ("MLP, both layers", pruning.mlp, [1, 3], [Level(0.99)], [SHARED], [BY_LAYER, GLOBAL]),
+    ):
+        start = pruning.from_scratch(dataset, build, pruned, steps)
+        yield Job(f"{dataset.name} {name}", "error, %", start, steps, own, ours, theirs, 2**-7)
 
 
-class Task:
-    def __init__(self, dataset: Dataset, steps: int) -> None:
-        side = round(dataset.features.shape[1] ** 0.5)
-        if dataset.labels is None or side * side != dataset.features.shape[1]:
-            raise data.DataError(
-                f"prune needs square images with labels, and {dataset.name} has none"
-            )
-        order = torch.randperm(len(dataset.labels), generator=torch.Generator().manual_seed(0))
-        pixels = (dataset.features - dataset.features.mean()) / dataset.features.std()
-        self.images, self.labels = (
-            pixels[order].view(-1, 1, side, side),
-            dataset.labels[order].long(),
-        )
-        self.side, self.steps, self.split = side, steps, len(order) * 5 // 6
+def _encoder_jobs(options: Options) -> Iterator[Job]:
+    try:
+        encoder = Encoder(options)
+    except data.DataError as error:
+        if options.model or options.text:
+            raise
+        print(f"skipping the encoder: {error}", file=sys.stderr)
+        return
+    steps, gradual = options.evaluations(200), [BY_LAYER, GLOBAL]
+    levels = [Level(0.5), Level(0.8), Level(0.9), Level(0.5, of=4)]
+    for name, error_name, build, own, theirs in (
+        ("imitating", "1 - cosine", pruning.imitating, levels, gradual + PROXIMAL + ONE_SHOT),
+        ("fine-tuned", "loss", pruning.classifying, levels[1:2], gradual),
+    ):
+        if options.wants(name := f"{encoder.name}, {name}"):
+            yield Job(name, error_name, build(encoder, steps), steps, own, [SHARED], theirs, 2**-11)
 
-    def run(self, network: str, method: str, share: float, seed: int, lr: float) -> list[Row]:
-        torch.manual_seed(seed)
-        build, pruned = NETWORKS[network]
-        model = build(self.side, int(self.labels.max()) + 1).to(self.images.device)
-        layers = [model[index] for index in pruned]
-        losses = self._losses(model, seed)
-        if method == RIVAL:
-            self._prune_gradually(model, layers, losses, share, lr)
-        else:
-            self._ours(model, layers, losses, share, method == ORTHOGONAL)
-        with torch.no_grad():
-            correct = model(self.images[self.split :]).argmax(1) == self.labels[self.split :]
-        zeros = torch.cat([layer.get_parameter("weight").flatten() == 0 for layer in layers])
-        return [
-            {"accuracy": 100 * float(correct.float().mean()), "zeros": float(zeros.float().mean())}
-        ]
 
-    def _losses(self, model: nn.Module, seed: int) -> Iterator[Tensor]:
-        generator = torch.Generator().manual_seed(seed)
-        epochs = -(-self.steps * _BATCH // self.split)
-        order = torch.cat([torch.randperm(self.split, generator=generator) for _ in range(epochs)])
-        for rows in order.split(_BATCH)[: self.steps]:
-            model.zero_grad()
-            yield nn.functional.cross_entropy(model(self.images[rows]), self.labels[rows])
+def _measured(job: Job, pruner: Pruner, level: Level, seed: int, lr: float) -> list[Row]:
+    trial, began = job.start(seed), time.perf_counter()
+    pruner.prune(trial, level, *([lr] if pruner.tuned else []))
+    seconds, weights = time.perf_counter() - began, rivals.weights_of(trial)
+    zeros = sum(int((weight == 0).sum()) for weight in weights) / sum(map(torch.numel, weights))
+    with torch.no_grad():
+        return [{"error": trial.error(), "zeros": zeros, "seconds": seconds}]
 
-    def _ours(
-        self,
-        model: nn.Module,
-        layers: list[nn.Module],
-        losses: Iterator[Tensor],
-        share: float,
-        constrain: bool,
-    ) -> None:
-        weights = [(orthogonal(layer) if constrain else layer).weight for layer in layers]
-        others = [p for p in model.parameters() if all(p is not weight for weight in weights)]
-        optimizer = MARSADMM(others)
-        optimizer.add_param_group({"params": weights, "penalty": Sparsity(share)})
-        for loss in losses:
-            loss.backward()
-            optimizer.step()
-        optimizer.finalize()
 
-    def _prune_gradually(
-        self,
-        model: nn.Module,
-        layers: list[nn.Module],
-        losses: Iterator[Tensor],
-        share: float,
-        lr: float,
-    ) -> None:
-        """Zhu and Gupta's cubic schedule over the first half, with Adam's rate falling to 0."""
-        optimizer, ramp = torch.optim.Adam(model.parameters(), fused=True), max(self.steps // 2, 1)
-        for step, loss in enumerate(losses, 1):
-            optimizer.param_groups[0]["lr"] = lr * min(
-                20 * step / self.steps, 1 - (step - 1) / self.steps
-            )
-            loss.backward()
-            optimizer.step()
-            for layer in layers if step == ramp or (step < ramp and step % 25 == 0) else []:
-                if prune.is_pruned(layer):
-                    prune.remove(layer, "weight")
-                prune.l1_unstructured(layer, "weight", share * (1 - (1 - step / ramp) ** 3))
-        for layer in layers:
-            prune.remove(layer, "weight")
+def _compare(job: Job, level: Level, results: Results, options: Options) -> pd.DataFrame:
+    """The rivals are tuned on seed 0. The best one there goes on to the other seeds."""
+
+    def run(pruner: Pruner, seed: int, lr: float = 0.0) -> pd.DataFrame:
+        key = {"job": job.name, "steps": job.steps, "method": pruner.name, "level": str(level)}
+        key |= {"seed": seed, "lr": lr}
+        return results.get(key, partial(_measured, job, pruner, level, seed, lr))
+
+    def error(pruner: Pruner, lr: float) -> float:
+        return run(pruner, 0, lr).error.fillna(torch.inf).iloc[0]
+
+    rates: dict[Pruner, float] = {}
+    lr, least = job.first_lr, torch.inf
+    for pruner in job.rivals:
+        if pruner is GLOBAL and level.of:
+            continue
+        contends = pruner.tuned and error(pruner, lr) < _CONTENDING * least
+        for factor in (_GRID, 1 / _GRID) if contends else ():
+            while error(pruner, lr * factor) < error(pruner, lr):
+                lr *= factor
+        rates[pruner] = lr if pruner.tuned else 0.0
+        least = min(least, error(pruner, rates[pruner]))
+    best = min(rates, key=lambda pruner: error(pruner, rates[pruner]))
+    runs = [run(pruner, 0, rate) for pruner, rate in rates.items()]
+    runs += [run(best, seed, rates[best]) for seed in range(1, options.seeds)]
+    if not options.tune_only:
+        runs += [run(pruner, seed) for pruner in job.ours for seed in range(options.seeds)]
+    return pd.concat(runs).assign(best=best.name, measure=job.error)
+
+
+def _row(runs: pd.DataFrame) -> Row:
+    first, methods = runs.iloc[0], dict(list(runs.groupby("method", sort=False)))
+    ours, best = methods.pop(OURS.name), methods.pop(first.best)
+    exact = methods.pop(ORTHOGONAL.name, None)
+    return {
+        "job": f"{first.job}: {first.measure}",
+        "zeros": first.level,
+        "ours": report.spread(ours.error, 3),
+        "best rival": f"{report.spread(best.error, 3)} ({first.best}, lr {best.lr.iloc[0]:.1g})",
+        "ours over it": f"{ours.error.mean() / best.error.mean():.2f}",
+        "seconds, ours / its": f"{ours.seconds.mean():.3g} / {best.seconds.mean():.3g}",
+        "other rivals, on seed 0": "; ".join(
+            f"{name} {own.error.mean():.3g}" for name, own in methods.items()
+        ),
+        "ours, orthogonal (fewest zeros)": (
+            "" if exact is None else f"{report.spread(exact.error, 3)} ({exact.zeros.min():.3%})"
+        ),
+    }
+
+
+def _plot(found: pd.DataFrame, options: Options) -> None:
+    jobs = [own for _, own in found.groupby("job", sort=False) if own.level.nunique() > 1]
+    figure = Figure(figsize=(4 * len(jobs), 3.6), layout="constrained")
+    for panel, own in zip(figure.subplots(1, len(jobs), squeeze=False)[0], jobs):
+        for method, rows in own.groupby("method", sort=False):
+            errors = rows.groupby("level", sort=False).error.mean()
+            panel.plot(errors, "o" if str(method).startswith(OURS.name) else "x", label=method)
+        panel.set(xlabel="zeros", ylabel=f"held-out {own.measure.iloc[0]}")
+        panel.set_title(own.job.iloc[0], fontsize=9)
+        panel.legend(fontsize=8)
+    figure.savefig(options.out / "prune.png", dpi=90)
 
 
 def main(options: Options) -> None:
-    dataset = next(data.chosen(["mnist", "digits"], options)) or data.load("digits", options)
-    task, results = Task(dataset, options.evaluations(2000)), Results(options.out / "prune.csv")
-
-    def run(network: str, method: str, share: float, seed: int, lr: float = 0.0) -> pd.DataFrame:
-        key = {"data": dataset.name, "steps": task.steps, "network": network, "method": method}
-        key |= {"share": share, "seed": seed, "lr": lr}
-        return results.get(key, partial(task.run, network, method, share, seed, lr))
-
-    runs, shares = [], SHARES[1:2] if options.quick else SHARES
-    for network, share in tqdm([(n, s) for n in NETWORKS for s in shares], leave=False):
-        lr = 2.0**-7
-        while True:  # walk the grid on seed 0 until both neighbours are worse
-            nearby = (lr, lr / _GRID, lr * _GRID)
-            scores = [run(network, RIVAL, share, 0, rate).accuracy.iloc[0] for rate in nearby]
-            if scores[0] == max(scores):
-                break
-            lr = nearby[scores.index(max(scores))]
-        for seed in range(options.seeds):
-            runs.append(run(network, RIVAL, share, seed, lr))
-            runs += [
-                run(network, m, share, seed) for m in (OURS, ORTHOGONAL) if not options.tune_only
-            ]
-    if options.tune_only:
-        return
-    found = pd.concat(runs)
-    table = [
-        {"network": network, "zeros": f"{share:.0%}", "Adam's lr": f"{own.lr.max():.2g}"}
-        | {method: report.spread(rows.accuracy, 4) for method, rows in own.groupby("method")}
-        for (network, share), own in found.groupby(["network", "share"], sort=False)
+    """`--dataset` alone picks the image jobs, and `--model` or `--text` alone the encoder's."""
+    results, texts = Results(options.out / "prune.csv"), bool(options.model or options.text)
+    jobs = list(_image_jobs(options)) if options.dataset or not texts else []
+    jobs += _encoder_jobs(options) if texts or not options.dataset else []
+    cases = [
+        (job, level)
+        for job in jobs
+        for level in (job.levels[:2][-1:] if options.quick else job.levels)
+        if options.wants(job.name)
     ]
-    report.show(table, options, "prune")
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    for panel, (network, own) in zip(figure.subplots(1, 2), found.groupby("network", sort=False)):
-        for method, rows in own.groupby("method"):
-            panel.plot(
-                [f"{s:.0%}" for s in shares],
-                rows.groupby("share").accuracy.mean(),
-                ".-",
-                label=method,
-            )
-        panel.set(title=f"{dataset.name} {network}", xlabel="zeros", ylabel="held-out accuracy, %")
-    panel.legend()
-    figure.savefig(options.out / "prune.png", dpi=90)
+    runs = [_compare(job, level, results, options) for job, level in tqdm(cases, leave=False)]
+    if runs and not options.tune_only:
+        report.show([_row(own) for own in runs], options, "prune")
+        if not options.quick and any(len(job.levels) > 1 for job, _ in cases):
+            _plot(pd.concat(runs), options)

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
-from .. import data, report
-from ..methods import GEOOPT, TUNED_RIVALS, UNTUNED
-from ..options import Options
+from .. import data
+from ..harness import report
+from ..harness.methods import GEOOPT, TUNED_RIVALS, UNTUNED
+from ..harness.options import Options
+from ..harness.runner import Sweep
 from ..problems import gaussian_data, sparse_pca
-from ..runner import Sweep
 
 METHODS = [*UNTUNED, *GEOOPT, *TUNED_RIVALS]
 MARGIN = 0.005

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import data, report
-from ..methods import PAPER, PAPER_TUNED, SMOOTHED, Method, Ours, Settings
-from ..options import Options
+from .. import data
+from ..harness import report
+from ..harness.methods import PAPER, PAPER_TUNED, SMOOTHED, Method, Ours, Settings
+from ..harness.options import Options
+from ..harness.runner import Sweep
+from ..harness.store import Row
 from ..problems import Problem, gaussian_data, sparse_pca
-from ..runner import Sweep
-from ..store import Row
 
 BATCH_SIZE = 10
 METHODS = [PAPER_TUNED, *SMOOTHED, PAPER]

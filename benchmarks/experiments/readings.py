@@ -1,10 +1,11 @@
 """The paper prints its losses as sums, and does not say how a batch's gradient is scaled."""
 
-from .. import data, report
-from ..methods import PAPER, UNTUNED, as_in_paper
-from ..options import Options
+from .. import data
+from ..harness import report
+from ..harness.methods import PAPER, UNTUNED, as_in_paper
+from ..harness.options import Options
+from ..harness.runner import Sweep
 from ..problems import as_sum, classifier, gaussian_data, sparse_pca
-from ..runner import Sweep
 from .classifier import PAPER_STEPS
 
 

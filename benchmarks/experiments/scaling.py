@@ -8,11 +8,11 @@ from tqdm import tqdm
 
 from marsadmm_torch import L1, MARSADMM
 
-from .. import report
-from ..meters import peak_bytes, peak_resident_bytes, state_bytes
-from ..options import Options
-from ..runner import now
-from ..store import Results, Row
+from ..harness import report
+from ..harness.meters import peak_bytes, peak_resident_bytes, state_bytes
+from ..harness.options import Options
+from ..harness.runner import now
+from ..harness.store import Results, Row
 
 STEPS = 40
 

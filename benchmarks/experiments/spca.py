@@ -1,10 +1,19 @@
 """Sparse PCA on the Stiefel manifold: the paper's section 5.1."""
 
-from .. import data, report
-from ..methods import GEOOPT, PAPER, PAPER_TUNED, SMOOTHED, TUNED_RIVALS, UNTUNED, as_in_paper
-from ..options import Options
+from .. import data
+from ..harness import report
+from ..harness.methods import (
+    GEOOPT,
+    PAPER,
+    PAPER_TUNED,
+    SMOOTHED,
+    TUNED_RIVALS,
+    UNTUNED,
+    as_in_paper,
+)
+from ..harness.options import Options
+from ..harness.runner import Sweep
 from ..problems import as_sum, gaussian_data, sparse_pca
-from ..runner import Sweep
 
 # The paper gives no step sizes for R-ProxSGD and R-ProxSPB on this problem.
 METHODS = [

@@ -14,11 +14,11 @@ from tqdm import tqdm
 
 from marsadmm_torch import L1, MARSADMM
 
-from .. import report
-from ..meters import count_calls, peak_bytes
-from ..options import Options
-from ..runner import now
-from ..store import Results, Row
+from ..harness import report
+from ..harness.meters import count_calls, peak_bytes
+from ..harness.options import Options
+from ..harness.runner import now
+from ..harness.store import Results, Row
 
 ROUND = 4  # steps: one for each of the gradients
 TOUCHED = 128  # rows of a sparse gradient

@@ -1,24 +1,22 @@
 """The weights of the running averages: of the force, of its squares, and of the points."""
 
-import math
-from functools import lru_cache
+from math import sqrt
 
-from .._records import Report
+from .._records import Measures
 
 LONGEST_MEMORY, QUIET_MEMORY = 100, 20
-QUIET = 1 / 7  # of the direction's mean square under pure noise, which is about alpha
+QUIET = 1 / 7  # of the motion under pure noise, which is about alpha
 WINDOW = 7  # the average of points covers about the last seventh of the run
 _ROUNDING = 1e-5
 
 
-@lru_cache(maxsize=64)  # a group's parameters mostly have one count
 def force_weight(count: int) -> float:
     """alpha: short memory while the point moves fast, and long once noise is what is left."""
     return min(max(2.5 * count**-0.8, 1 / LONGEST_MEMORY), 1.0)
 
 
 def memories(count: int, momentum: float | None, motion: float, held: float) -> tuple[float, float]:
-    """alpha and the squares' weight, given the mean square of the last scaled direction.
+    """alpha and the squares' weight. `held` is the penalties' share of the scale.
 
     Where the force dies away, a long memory rings, and squares that faded would blow the force up
     again, unless a penalty holds a share of the scale.
@@ -33,18 +31,20 @@ def memories(count: int, momentum: float | None, motion: float, held: float) -> 
 
 def fresh_share(alpha: float) -> float:
     """An average lags and would oscillate. This share of the new force damps that."""
-    return 0.6 * math.sqrt(alpha)
+    return 0.6 * sqrt(alpha)
 
 
 def point_weight(points: int) -> float:
     return WINDOW / (points + WINDOW - 1)
 
 
-def lag_limit(lag: float, point: float) -> float:
-    """From squared norms, the farthest that x can be from its average unless it was set."""
-    return 2 * math.sqrt(lag) + _ROUNDING * math.sqrt(point)
+def lag_limit(measures: Measures, length: float) -> float:
+    """The farthest that x can be from its average after a step, unless someone has set it.
+
+    An edit that comes at every step is in the lag already, and so does not count.
+    """
+    return 2 * (sqrt(measures.lag) + length) + _ROUNDING * sqrt(measures.point)
 
 
-def was_set(report: Report, limit: float, eta: float) -> bool:
-    """Whether someone changed x before the reported step, so that its average is of another run."""
-    return math.sqrt(report.lag) > limit + 4 * eta * math.sqrt(report.length)
+def was_set(limit: float, measures: Measures) -> bool:
+    return sqrt(measures.lag) > limit

@@ -1,86 +1,132 @@
 """The defaults. docs/algorithm.md gives the reasons.
 
 Each entry moves by about eta = reach / sqrt(DELAY + clock). The reach starts small, and grows with
-the distance that the parameter has travelled beyond what noise alone would explain.
+the distance that the parameter has travelled beyond what noise alone would explain, for as long as
+travelling pays.
 """
 
-from math import hypot, inf, log1p, sqrt
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from math import inf, log1p, sqrt
 
-from .._records import AVERAGE, Coefficients, Facts, Measures, Report, record
+from .._records import Facts, Measures
 from .averages import fresh_share, lag_limit, memories, point_weight, was_set
-from .common import DEEPEST_CUT, Decision, Options
+from .common import (
+    DEEPEST_CUT,
+    OPEN_REACH,
+    Decision,
+    Options,
+    coefficients_for,
+    floor_of,
+    scaled_length,
+    scaled_rho,
+    typical_entry,
+)
 
-# Lengths are in units of the parameter's typical entry.
-FIRST_REACH = 0.01
-OPEN_REACH = 0.8  # the most, where the manifold does not bound the distance
-SMALLEST_ENTRY = 0.05  # granted to a parameter that starts at 0
+FIRST_REACH = 0.0025  # in typical entries
 BOLDNESS = 6.5  # the reach over the distance
 DOUBT = 0.65  # the part of a random walk's squared distance that does not count
+GROWTH = 1.5  # the most, at one look
+LARGEST_DEBT = 6
 DELAY = 12.0
 LARGEST_SURGE = 2.0  # of the gradient over its usual size
-NOISE_SHARE = 0.25  # of the force's size, in rho
 ROW_WEIGHT = 0.3  # of one visit, in a sparse row's average force
+EARLY_LOOKS, LOOK_PERIOD = 32, 4
 
 
-class Progress(NamedTuple):
-    count: int = 0  # type: ignore[assignment]
+@dataclass
+class Progress:
+    count: int = 0
+    points: int = 0  # steps since the start, which is where x was last set
     rho: float = 0.0
     eta: float = 0.0
-    points: int = 0  # in the average
     lag_limit: float = inf
     reach: float = 0.0
     clock: float = 0.0
     wandered: float = 0.0  # the squared distance of a random walk with the same steps
     power: float = 0.0  # the mean square of the gradient's entries
+    # As of the last look:
+    debt: int = 0  # looks that found the force against the way, less those that found it onward
+    noise: float = 0.0  # the mean of the squares s
+    drive: float = 0.0  # the mean square of the average force
 
 
-def decide(
-    options: Options, facts: Facts, progress: Progress, report: Report, measures: Measures
-) -> Decision:
-    count, rho, eta, points, limit, reach, clock, wandered, power = progress
-    size, compact, slope, constrained, _, by_rows = facts
-    restarted = not by_rows and was_set(report, limit, eta)
-    count, points = count + 1, 1 if restarted else points + 1
-    square, squares = measures.gradient / size, report.total_squares / size
-    floor = options.penalty_weight * slope
-    held = floor / (sqrt(squares) + floor) if floor else 0.0
-    alpha, forgotten = memories(count, options.momentum, report.length / size, held)
-    kept, averaged = 1 - forgotten, point_weight(points)
+def look_is_due(points: int) -> bool:
+    return points > 0 and (points < EARLY_LOOKS or points % LOOK_PERIOD == 0)
 
-    surge = square / power / LARGEST_SURGE**2 if power else 0.0
-    power += forgotten * (square - power)
-    floor = hypot(floor, sqrt(power) or 1.0) if constrained else floor  # a constraint has no slope
 
-    walked = eta**2 * squares / (squares + floor**2) if squares else 0.0
-    travel, wandered = measures.travel, 0.0 if restarted else wandered + walked
-    if by_rows:
-        # A row has no clock, so its squares add up and shorten its steps. Its average is its start.
-        alpha, kept, forgotten, averaged, points = ROW_WEIGHT, 1.0, 1.0, 0.0, 0
-        travel, wandered = report.lag, walked * (1 + log1p(squares / power if power else 0.0))
-    if (travel or not reach) and measures.violation < 2:  # far off the manifold, sizes mislead
-        entry = max(sqrt(measures.point / size), 0.0 if compact else SMALLEST_ENTRY)
-        wanted = BOLDNESS * sqrt(max(travel / size - DOUBT * wandered, 0.0))
-        most = inf if compact and not by_rows else OPEN_REACH * entry
-        reach = max(reach or FIRST_REACH * entry, min(wanted, most))
-    lr, step = options.lr, reach if by_rows else reach / sqrt(DELAY + clock)
-    eta, clock = lr * step, clock + lr * sqrt(lr)  # short steps use up less of the decay
+def judges_average(points: int) -> bool:
+    """Later, noise that averaging takes out does not count. Early, the average lags too far."""
+    return points >= EARLY_LOOKS
 
-    # No entry's step may outrun the penalty's spring: eta rho / floor is at most about 1/2.
-    stretch, gain = step * (lr if lr > DEEPEST_CUT else DEEPEST_CUT), sqrt(measures.gain)
-    if constrained:  # its pull has no bound, and from far outside would drown the gradient
-        far = OPEN_REACH * max(sqrt(measures.point / size), SMALLEST_ENTRY)
-        stretch = max(stretch, min(sqrt(report.gap / size) / rho, far) if rho else far)
-    noise = sqrt(power if by_rows or constrained or not rho else squares)
-    rho = hypot(floor, NOISE_SHARE * noise) / (2 * stretch * gain) if stretch else 0.0
 
-    sign, trust = options.sign / sqrt(surge) if surge > 1 else options.sign, options.trust
-    fresh, correction = fresh_share(alpha) * (1 - trust), trust * (1 - alpha) / alpha
-    # fmt: off
-    coefficients = (AVERAGE, eta, rho, 0.0, options.penalty_weight, sign, options.weight_decay,
-                    0.0, alpha, fresh, correction, 1.0, kept, forgotten, floor * gain, averaged)
-    # fmt: on
-    limit = lag_limit(report.lag, measures.point)
-    progress = record(Progress, (count, rho, eta, points, limit, reach, clock, wandered, power))
-    # The kernel keeps a step on a compact manifold short, and no entry's exceeds a few eta.
-    return record(Coefficients, coefficients), progress, 1e-3 * eta if compact else eta * size
+def decide(options: Options, facts: Facts, old: Progress, measures: Measures) -> Decision:
+    """`measures.onward` is the sum over all parameters that started together."""
+    if was_set(old.lag_limit, measures):
+        old = Progress(count=old.count)
+    elif measures.squares:
+        old = _after_look(old, facts, measures)
+    reach = old.reach or _first_reach(facts, measures)
+    step = reach if facts.by_rows else reach / sqrt(DELAY + old.clock)
+    eta, points = options.lr * step, old.points + 1
+
+    slope, square = options.penalty_weight * facts.slope, measures.gradient / facts.size
+    alpha, forgotten = _memories(old, options, facts, slope)
+    power = old.power + forgotten * (square - old.power)
+    floor = floor_of(options, facts, power)
+    noise = power if facts.by_rows or facts.constrained else old.noise or power
+    rho = scaled_rho(facts, measures, step * max(options.lr, DEEPEST_CUT), floor, noise)
+
+    c, trust = coefficients_for(options, facts, eta, rho), options.group["trust"]
+    if square > LARGEST_SURGE**2 * old.power > 0:
+        c.sign *= LARGEST_SURGE * sqrt(old.power / square)
+    c.added, c.correction = alpha, trust * (1 - alpha) / alpha
+    c.fresh = fresh_share(alpha) * (1 - trust)
+    c.pull_gain, c.floor = (1 - c.fresh) * (1 - alpha), floor * sqrt(facts.gain)
+    c.squares_kept, c.squares_added, c.averaged = 1 - forgotten, forgotten, point_weight(points)
+    walked = eta**2 * old.noise / (old.noise + floor**2) if old.noise else 0.0
+    if facts.by_rows:  # a row has no clock: its squares add up, and shorten its steps
+        c.squares_kept, points = 1.0, 0
+    new = Progress(
+        count=old.count + 1,
+        points=points,
+        rho=rho,
+        eta=eta,
+        lag_limit=lag_limit(measures, eta * sqrt(facts.size * facts.gain)),
+        reach=reach,
+        clock=old.clock + options.lr**1.5,  # short steps use up less of the decay
+        wandered=walked if facts.by_rows else old.wandered + walked,
+        power=power,
+        debt=old.debt,
+        noise=old.noise,
+        drive=old.drive,
+    )
+    return Decision(c, new, length=scaled_length(facts, eta), step_size=eta)
+
+
+def _first_reach(facts: Facts, measures: Measures) -> float:
+    """Far off the manifold sizes mislead, and the step only brings the point back."""
+    return FIRST_REACH * typical_entry(facts, measures) if measures.violation < 2 else 0.0
+
+
+def _after_look(old: Progress, facts: Facts, measures: Measures) -> Progress:
+    debt = min(old.debt + (1 if measures.onward < 0 else -1), LARGEST_DEBT)
+    reach = old.reach
+    noise, wandered = measures.squares / facts.size, old.wandered
+    if facts.by_rows and old.power:  # noise / power is about the number of a row's visits
+        wandered *= 1 + log1p(noise / old.power)
+    if debt < 0 and measures.weight:
+        distance = measures.travel / measures.weight / facts.gain
+        wanted = BOLDNESS * sqrt(max(distance - DOUBT * wandered, 0.0))
+        bounded = facts.compact and not facts.by_rows
+        most = inf if bounded else OPEN_REACH * typical_entry(facts, measures)
+        reach = max(reach, min(wanted, most, GROWTH * reach))
+    return replace(old, debt=max(debt, 0), reach=reach, noise=noise, drive=measures.memory / facts.size)
+
+
+def _memories(old: Progress, options: Options, facts: Facts, slope: float) -> tuple[float, float]:
+    if facts.by_rows:
+        return ROW_WEIGHT, 1.0
+    scale = old.noise + slope**2
+    motion = 2 * old.drive / scale if scale else 0.0
+    held = slope / (sqrt(old.noise) + slope) if slope else 0.0
+    return memories(old.points + 1, options.momentum, motion, held)

@@ -1,11 +1,11 @@
 """A step size that the user gives, with eta rho |A|^2 = 1/2."""
 
-import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from math import inf
 
-from .._records import AVERAGE, HEAVY_BALL, Coefficients, Facts, Measures, Report
+from .._records import Facts, Measures
 from .averages import force_weight, fresh_share, lag_limit, point_weight, was_set
-from .common import DEEPEST_CUT, Decision, Options, force_bounds
+from .common import DEEPEST_CUT, Decision, Options, coefficients_for, force_bound
 
 
 def _rho(options: Options, gain: float) -> float:
@@ -13,8 +13,9 @@ def _rho(options: Options, gain: float) -> float:
     return 0.5 / (lr * gain) if lr * gain else 0.0
 
 
-class HeavyBall(NamedTuple):
-    count: int = 0  # type: ignore[assignment]
+@dataclass
+class HeavyBall:
+    count: int = 0
     rho: float = 0.0
     beta: float = 0.0
 
@@ -24,52 +25,43 @@ def summed_gain(momentum: float, dampening: float) -> float:
     return (1 - dampening) / (1 - momentum) if 0 < momentum < 1 and dampening < 1 else 1.0
 
 
-def heavy_ball(
-    options: Options, facts: Facts, progress: HeavyBall, report: Report, measures: Measures
-) -> Decision:
+def heavy_ball(options: Options, facts: Facts, old: HeavyBall, measures: Measures) -> Decision:
     """RiemannianSGD's step, and beta = rho / 2. The penalty joins at the second step."""
-    momentum = options.momentum or 0.0
-    gain = summed_gain(momentum, options.dampening)
-    rho = _rho(options, gain * measures.gain) if progress.count else 0.0
-    beta = rho / 2 if options.lr else 0.0
-    coefficients = Coefficients(
-        *(HEAVY_BALL, options.lr, rho, beta),
-        *(options.penalty_weight, options.sign, options.weight_decay),
-        kept=momentum,
-        added=1 - options.dampening,
-        fresh=float(options.nesterov),
-        pull_gain=gain,
-    )
-    gradient, pull = force_bounds(options, facts, measures, rho)
-    force = (1 + options.nesterov * momentum) * gradient + gain * pull
-    length = options.lr * (force + momentum * math.sqrt(measures.memory))
-    return coefficients, HeavyBall(progress.count + 1, rho, beta), length
+    momentum, dampening = options.momentum or 0.0, float(options.group["dampening"])
+    gain = summed_gain(momentum, dampening)
+    rho = _rho(options, gain * facts.gain) if old.count else 0.0
+    c = coefficients_for(options, facts, options.lr, rho)
+    c.beta, c.kept, c.added = rho / 2 if options.lr else 0.0, momentum, 1 - dampening
+    c.fresh, c.pull_gain = float(options.group["nesterov"]), gain
+    pulled = gain if facts.slope or facts.offset else 1.0
+    length = options.lr * max(1 + c.fresh, pulled) * force_bound(options, facts, measures, rho)
+    new = HeavyBall(count=old.count + 1, rho=rho, beta=c.beta)
+    return Decision(c, new, length=length, step_size=options.lr)
 
 
-class Averaging(NamedTuple):
-    count: int = 0  # type: ignore[assignment]
+@dataclass
+class Averaging:
+    count: int = 0
+    points: int = 0  # in the average
     rho: float = 0.0
     eta: float = 0.0
-    points: int = 0  # in the average
-    lag_limit: float = math.inf
+    lag_limit: float = inf
 
 
-def averaging(
-    options: Options, facts: Facts, progress: Averaging, report: Report, measures: Measures
-) -> Decision:
+def averaging(options: Options, facts: Facts, old: Averaging, measures: Measures) -> Decision:
     """The defaults' estimator and average of points, with no scaling."""
-    count, rho = progress.count + 1, _rho(options, measures.gain)
-    points = 1 if was_set(report, progress.lag_limit, progress.eta) else progress.points + 1
-    alpha, points = (1.0, 1) if facts.by_rows else (force_weight(count), points)
-    coefficients = Coefficients(
-        *(AVERAGE, options.lr, rho, 0.0),
-        *(options.penalty_weight, options.sign, options.weight_decay),
-        added=alpha,
-        fresh=fresh_share(alpha) * (1 - options.trust),
-        correction=options.trust * (1 - alpha) / alpha,
-        averaged=point_weight(points),
+    count, rho, trust = old.count + 1, _rho(options, facts.gain), options.group["trust"]
+    points = 1 if was_set(old.lag_limit, measures) else old.points + 1
+    c = coefficients_for(options, facts, options.lr, rho)
+    c.added = alpha = 1.0 if facts.by_rows else force_weight(count)
+    c.fresh, c.correction = fresh_share(alpha) * (1 - trust), trust * (1 - alpha) / alpha
+    c.pull_gain, c.averaged = (1 - c.fresh) * (1 - alpha), point_weight(points)
+    length = options.lr * force_bound(options, facts, measures, rho)
+    new = Averaging(
+        count=count,
+        points=0 if facts.by_rows else points,
+        rho=rho,
+        eta=options.lr,
+        lag_limit=lag_limit(measures, length * facts.gain),
     )
-    gradient, pull = force_bounds(options, facts, measures, rho)
-    force = gradient + 3 * pull + math.sqrt(measures.memory) + math.sqrt(measures.correction)
-    limit = lag_limit(report.lag, measures.point)
-    return coefficients, Averaging(count, rho, options.lr, points, limit), options.lr * force
+    return Decision(c, new, length=length, step_size=options.lr)

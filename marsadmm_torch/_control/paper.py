@@ -1,36 +1,30 @@
 """Algorithm 1's schedules. The norms in its dual step run over the whole group."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._records import RECURSIVE, Coefficients, Facts, Measures, Report
+from .._records import Facts, Measures
 from .._tensors import Coefficient, Group
-from .common import Decision, Options, force_bounds
+from .common import Decision, Options, coefficients_for, force_bound
 
 
-class Progress(NamedTuple):
-    count: int = 0  # type: ignore[assignment]
+@dataclass
+class Progress:
+    count: int = 0
     rho: float = 0.0
-    beta: float = 0.0
+    beta: Coefficient = 0.0  # it waits for the whole group to move: see dual_step
 
 
-def decide(
-    options: Options, facts: Facts, progress: Progress, report: Report, measures: Measures
-) -> Decision:
-    k, (c_rho, c_eta, c_alpha) = options.step, options.paper
-    rho, eta = c_rho * k ** (1 / 3), options.lr * c_eta * k ** (-1 / 3)
-    alpha = c_alpha * max(k - 1, 1) ** (-2 / 3)
-    # beta waits for the whole group to move: see dual_step.
-    coefficients = Coefficients(
-        *(RECURSIVE, eta, rho, 0.0, options.penalty_weight, options.sign, options.weight_decay),
-        kept=1 - alpha,
-    )
-    force = sum(force_bounds(options, facts, measures, rho))
-    force += math.sqrt(measures.memory) + math.sqrt(measures.correction)
-    return coefficients, Progress(progress.count + 1, rho), eta * force
+def decide(options: Options, facts: Facts, old: Progress, measures: Measures) -> Decision:
+    k, group = options.step, options.group
+    rho, eta = group["c_rho"] * k ** (1 / 3), options.lr * group["c_eta"] * k ** (-1 / 3)
+    c = coefficients_for(options, facts, eta, rho)
+    c.kept = 1 - group["c_alpha"] * max(k - 1, 1) ** (-2 / 3)
+    length = eta * force_bound(options, facts, measures, rho)
+    return Decision(c, Progress(count=old.count + 1, rho=rho), length=length, step_size=eta)
 
 
 def dual_step(group: Group, k: int, squared_gap: Coefficient) -> Coefficient:

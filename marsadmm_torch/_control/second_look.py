@@ -2,11 +2,17 @@
 
 import math
 
+from .._tensors import Group
 from .averages import force_weight
 
 _LARGEST_LAG = 0.15  # of the gradient
 _FIRST_PROBES = 8
 _PERIOD = 37  # prime, so that it does not keep meeting the same batches of a short cycle
+
+
+def applies(group: Group) -> bool:
+    """Whether the group's estimator has a use for it."""
+    return group["momentum"] is None and not group["adamw"]
 
 
 def is_due(step: int, trust: float) -> bool:

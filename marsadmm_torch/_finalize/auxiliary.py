@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._control.averages import lag_limit, was_set
+from .._control.averages import lag_limit
+from .._control.given import summed_gain
 from .._penalties.terms import Term
-from .._records import Report
-from .._step.view import View
+from .._plumbing.formats import is_format_2
+from .._records import Measures
+from .._step.view import View, holds_zeros
 
 _FARTHEST_AVERAGE = 0.5  # of the norm of x
 
@@ -18,13 +20,10 @@ def usable_average(view: View, x: Tensor) -> Tensor:
     if average is None or state.get("points") == 0 or average.shape != x.shape:
         return x
     distance, size = float(vector_norm(average - x)), float(vector_norm(x))
-    if "lag" not in state:  # format 1
-        return average if distance < _FARTHEST_AVERAGE * size else x
-    last = Report(length=float(state["length"]), lag=float(state["lag"]))
-    stale = was_set(last, state["lag_limit"], state["eta"]) or distance > lag_limit(
-        last.lag, size**2
-    )
-    return x if stale else average
+    limit = state.get("lag_limit", _FARTHEST_AVERAGE * size)  # format 1 has none
+    if is_format_2(state):
+        limit = lag_limit(Measures(lag=float(state["lag"]), point=size**2), 0.0)
+    return average if distance <= limit else x
 
 
 def settled(view: View) -> Tensor:
@@ -34,6 +33,13 @@ def settled(view: View) -> Tensor:
 
 
 def dual(view: View, term: Term) -> Tensor:
+    """Where the zeros are held, it is the average force that they withstand."""
+    if holds_zeros(term, view.geometry, view.rule) and term.dual_key not in view.state:
+        force, support = view.load("force"), view.state.get(term.support_key)
+        if force is None and (force := view.load("momentum_buffer")) is not None:
+            force = force / summed_gain(view.group["momentum"], view.group["dampening"])
+        if force is not None and support is not None:
+            return force * ~support.to(force.device)
     value = view.load(term.dual_key)
     return (
         torch.zeros_like(term.image) if value is None or value.shape != term.image.shape else value
@@ -45,7 +51,7 @@ def auxiliary(view: View, term: Term, point: Tensor) -> Tensor:
     stored, rho = view.load(term.auxiliary_key), view.state.get("rho", 0.0) * term.factor
     if stored is not None and stored.shape == term.image.shape:
         return stored
-    if stored is not None or term.dual_key not in view.state:
+    if stored is not None or not any(key in view.state for key in term.keys):
         return torch.zeros_like(term.image)
     image = term.operator.apply(point)
     if term.is_count:

@@ -45,10 +45,12 @@ def with_counts(
     target: Tensor,
     pinned: Tensor,
     geometry: Geometry,
+    weights: Tensor | float,
 ) -> tuple[Tensor, int]:
     """A point with every count met, or else how many zeros it lacks.
 
-    `projection(release)` may give up single zeros if `release`, and otherwise all or none.
+    `projection(release)` may give up single zeros if `release`, and otherwise all or none. Entries
+    are ranked by their size times their `weights`.
     """
 
     def steered(count: Count, from_start: bool, u: Tensor) -> Tensor:
@@ -63,7 +65,8 @@ def with_counts(
     pinned = pinned & ~essential
 
     def unwanted(point: Tensor) -> Tensor:
-        score = torch.where(essential, 1e6 * point.abs().max(), point)
+        score = point * weights
+        score = torch.where(essential, 1e6, score / score.abs().max().clamp_min(1e-30))
         dropped = torch.zeros_like(pinned)
         for count, from_start in counts:
             dropped |= ~count.support(steered(count, from_start, score.masked_fill(dropped, 0)))

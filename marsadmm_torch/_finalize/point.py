@@ -11,10 +11,11 @@ from torch import Tensor
 from .._geometry import manifold_of
 from .._geometry.folded import WeightManifold
 from .._geometry.generic import unscaled
+from .._penalties.ranking import metric
 from .._penalties.traits import at_kink, clamped, is_box
-from .._step.layout import head_start
 from .._step.view import View
 from .auxiliary import auxiliary, usable_average
+from .counted import FinalCount
 from .exchange import with_as_many_zeros, with_counts
 from .pinned import Projection, pinned_generic, pinned_sphere, pinned_stiefel
 
@@ -25,6 +26,7 @@ class Final(NamedTuple):
     point: Tensor
     lost: int  # entries of the structure that it fails to keep
     cause: str = ""
+    cut: float = 0.0  # the share of the iterate's norm that is in the entries that counts dropped
 
 
 def has_work(view: View) -> bool:
@@ -38,17 +40,11 @@ def has_work(view: View) -> bool:
     )
 
 
-def structured_point(view: View) -> Final:
+def structured_point(view: View, counts: list[FinalCount]) -> Final:
     x, manifold = view.point(), manifold_of(view.param)
     if not x.numel():
         return Final(x, 0)
     average = usable_average(view, x)
-    # Each count, and whether its pattern is the start's own.
-    counts = [
-        (term.penalty, head_start(term, view.state, x) == 1)
-        for term in view.terms
-        if term.is_direct and term.is_count
-    ]
     terms = [t for t in view.terms if t.is_direct and not t.is_count and t.dual_key in view.state]
     if not (terms or counts) and average is x:
         return Final(x, 0)
@@ -67,8 +63,11 @@ def structured_point(view: View) -> Final:
         return _within(boxes, view, _projection(manifold, release))
 
     if counts:
-        point, missing = with_counts(projection, counts, x, target, pinned, view.geometry)
-        return Final(point, missing, "no point with that count was found near the iterate")
+        squares = view.load("squares")
+        weights = 1.0 if squares is None else metric(squares, view.state["power"])
+        point, missing = with_counts(projection, counts, x, target, pinned, view.geometry, weights)
+        cut = float(x.masked_fill(point != 0, 0).norm() / x.norm())
+        return Final(point, missing, "no point with that count was found near the iterate", cut)
     project = projection(True)
     point = project(x, target, pinned)
     lost = pinned & (point != target)

@@ -51,6 +51,18 @@ class Geometry(ABC):
         """An average of tangent vectors from near x, made tangent at x."""
         return v
 
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        """The part of a displacement u that is tangent at x."""
+        return self.gradient(x, u)
+
+    def longest_step(self, shape: tuple[int, ...]) -> float:
+        """The norm of a whole parameter's step, beyond which it needs care."""
+        return self.safe_length
+
+    def distance(self, x: Tensor) -> Tensor:
+        """The largest error in the constraints. It may cost more than `violation`."""
+        return self.violation(x).abs().max()
+
     def squares(self, x: Tensor, u: Tensor) -> Tensor:
         """Each entry's share of u's squared norm at x."""
         return u.abs().square() if u.is_complex() else u.square()

@@ -97,6 +97,9 @@ class Folded(Geometry):
     def violation(self, x: Tensor) -> Tensor:
         return self.base.violation(self.manifold.fold(x))
 
+    def distance(self, x: Tensor) -> Tensor:
+        return self.base.distance(self.manifold.fold(x))
+
     def axes(self, ndim: int) -> tuple[Axes, Axes]:
         manifold, rest = self.manifold, tuple(range(1, ndim))
         if manifold.dim is not None:

@@ -4,6 +4,7 @@ import math
 
 import geoopt
 import torch
+from geoopt.manifolds.siegel.siegel import SiegelManifold
 from torch import Tensor
 from torch.linalg import vector_norm
 
@@ -18,7 +19,7 @@ def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
 
 class Generic(Geometry):
     transports_by_projection = False
-    safe_length = -math.inf  # nothing is known of these methods, so every step is tried first
+    safe_length = 10.0  # for each point: exponential maps overflow not far beyond it
     tolerance = 1e-2  # some projections are iterative and inexact
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
@@ -29,14 +30,14 @@ class Generic(Geometry):
         return self.manifold.egrad2rgrad(x, u.clone())  # Lorentz's overwrites its argument
 
     def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
-        return self._restored(self.manifold.retr(x, u))
+        return self._settled(x, self.manifold.retr(x, u), careful)
 
     def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
-        return self.retract(x, self.refit(x, u))
+        return self.retract(x, self.refit(x, u), careful)
 
     def retract_with(self, x: Tensor, u: Tensor, v: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
         moved, carried = self.manifold.retr_transp(x, u, v)
-        return self._restored(moved), carried
+        return self._settled(x, moved, careful), carried if careful else _if_finite(carried, v)
 
     def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
         try:
@@ -49,13 +50,12 @@ class Generic(Geometry):
             ) from None
 
     def refit(self, x: Tensor, v: Tensor) -> Tensor:
-        base = unscaled(self.manifold)
-        if isinstance(base, geoopt.Stiefel):  # the canonical proju moves tangent vectors too
-            return geoopt.EuclideanStiefel().proju(x, v)
-        if isinstance(base, geoopt.Stereographic | geoopt.BirkhoffPolytope):
-            # The tangent space is the same everywhere, and proju rescales.
-            return v
-        return self.manifold.proju(x, v)
+        return _tangent_part(self.manifold, x, v)
+
+    tangent = refit
+
+    def longest_step(self, shape: tuple[int, ...]) -> float:
+        return self.safe_length * math.sqrt(math.prod(shape[: len(shape) - self.manifold.ndim]))
 
     def squares(self, x: Tensor, u: Tensor) -> Tensor:
         # A point's entries share alike: scaling them apart could turn the step uphill.
@@ -87,8 +87,30 @@ class Generic(Geometry):
         is_sphere = isinstance(unscaled(self.manifold), geoopt.Sphere)
         return self.manifold.projx(nearest_unit(x) if is_sphere else x.clone())
 
-    def _restored(self, x: Tensor) -> Tensor:
+    def _settled(self, x: Tensor, moved: Tensor, careful: bool) -> Tensor:
         """Exponential maps and rotations leave a point that is off the manifold off it."""
-        if not x.isfinite().all():
-            return x
-        return self._projected(x) if self.violation(x).max() > self.tolerance else x
+        if not careful:
+            return _if_finite(moved, x)
+        off = moved.isfinite().all() and self.violation(moved).max() > self.tolerance
+        return self._projected(moved) if off else moved
+
+
+def _if_finite(new: Tensor, old: Tensor) -> Tensor:
+    """Nobody looks at an ordinary step, so one that geoopt's methods spoil is not taken."""
+    return torch.where(new.isfinite().all(), new, old)
+
+
+def _tangent_part(manifold: geoopt.Manifold, x: Tensor, v: Tensor) -> Tensor:
+    """It leaves a tangent vector as it is, which geoopt's `proju` does not always do."""
+    base = unscaled(manifold)
+    if isinstance(base, geoopt.ProductManifold):
+        factors = zip(base.manifolds, base.unpack_tensor(x), base.unpack_tensor(v))
+        parts = [_tangent_part(*factor).reshape(*x.shape[:-1], -1) for factor in factors]
+        return torch.cat(parts, -1)
+    if isinstance(base, geoopt.Stiefel):
+        return geoopt.EuclideanStiefel().proju(x, v)
+    if isinstance(base, SiegelManifold):
+        return (v + v.mT) / 2
+    if isinstance(base, geoopt.Stereographic | geoopt.BirkhoffPolytope):
+        return v  # the tangent space is the same everywhere
+    return base.proju(x, v)

@@ -25,10 +25,10 @@ class Sphere(Geometry):
 
     def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
         z = x + u
-        return nearest_unit(z) if careful else z / vector_norm(z, dim=-1, keepdim=True)
+        return nearest_unit(z) if careful else z.div_(vector_norm(z, dim=-1, keepdim=True))
 
     def violation(self, x: Tensor) -> Tensor:
-        return x.square().sum(-1) - 1
+        return vector_norm(x, dim=-1).square() - 1
 
     def axes(self, ndim: int) -> tuple[Axes, Axes]:
         return (ndim - 1,), ()

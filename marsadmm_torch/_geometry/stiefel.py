@@ -20,6 +20,14 @@ def _over_cholesky(a: Tensor, gram: Tensor) -> Tensor:
     return solve_triangular(r, a.contiguous(), upper=True, left=False)
 
 
+def _q_of(z: Tensor, careful: bool) -> Tensor:
+    if careful:
+        return householder_q(z)
+    if z.shape[-2] > 2 * z.shape[-1]:  # a product is much faster than a solve for many rows
+        return z @ _over_cholesky(identity_like(z).expand(*z.shape[:-2], -1, -1), z.mT @ z)
+    return _over_cholesky(z, z.mT @ z)
+
+
 def householder_q(z: Tensor) -> Tensor:
     """The Q of Z = QR with R's diagonal positive, however ill-conditioned Z is."""
     q, r = torch.linalg.qr(factorable(z))
@@ -49,23 +57,17 @@ class Stiefel(Geometry):
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         inner = x.mT @ u
-        return u - x @ inner.lerp(inner.mT, 0.5)
+        return (x @ (inner + inner.mT).mul_(-0.5)).add_(u)
 
     def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
-        z = x + u
-        if careful:
-            return householder_q(z)
-        if z.shape[-2] > 2 * z.shape[-1]:  # a product is much faster than a solve for many rows
-            return z @ _over_cholesky(identity_like(z).expand(*z.shape[:-2], -1, -1), z.mT @ z)
-        return _over_cholesky(z, z.mT @ z)
+        return _q_of(x + u, careful)
 
     def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
-        u = u / (matrix_norm(u, keepdim=True) / _LONGEST_MOVE).clamp_min(1)
+        z = x.addcdiv(u, (matrix_norm(u, keepdim=True) / _LONGEST_MOVE).clamp_min(1))
         if x.shape[-1] > _WIDEST_LEVELLED:
-            return self.retract(x, u, careful)
+            return _q_of(z, careful)
         # QR alone drops the normal part of U obliquely, and a run without noise can then go in
         # circles. Z L, with L about (Z'Z)^(-1/2), drops it orthogonally, in p x p products.
-        z = x + u
         gram = z.mT @ z
         excess = gram - (eye := identity_like(gram))
         level = eye - excess / (2 * matrix_norm(excess, keepdim=True).clamp_min(1))
@@ -77,6 +79,9 @@ class Stiefel(Geometry):
         """(X'X - I) v for a fixed v, in O(n p)."""
         v = _probe(x.shape[-1], x.dtype, x.device)
         return v @ x.mT @ x - v
+
+    def distance(self, x: Tensor) -> Tensor:
+        return (x.mT @ x - identity_like(x)).abs().max()
 
     def axes(self, ndim: int) -> tuple[Axes, Axes]:
         return (ndim - 2,), (ndim - 1,)

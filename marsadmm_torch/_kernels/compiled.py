@@ -4,7 +4,7 @@ import ctypes
 import math
 import os
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +16,9 @@ from torch.utils.dlpack import to_dlpack
 from .._geometry import Geometry
 from .._geometry.base import CANONICAL, PLAIN, SPHERE
 from .._penalties.terms import Term
-from .._records import Measures, Report, record
+from .._plumbing.warn import warn
+from .._records import Coefficients, Measures
+from .._tensors import Coefficient, laid_like
 from .job import Job
 
 try:
@@ -24,6 +26,7 @@ try:
 except ImportError:
     native = None
 
+NAME = "compiled"
 _MOST_DIMENSIONS = 8
 _BITS = {torch.float32: 32, torch.float64: 64}
 _WIDEST_CAYLEY = 128  # wider ones spend their time in a solve, which is faster in LAPACK
@@ -47,8 +50,17 @@ if native:
     configure(os.environ.get("MARSADMM_INSTRUCTIONS"))
 
 
-def takes(terms: Sequence[Term]) -> bool:
-    return len(terms) <= 1 and all(term.is_simple() for term in terms)
+def takes(geometry: Geometry, terms: Sequence[Term], x: Tensor) -> bool:
+    simple = len(terms) <= 1 and all(term.is_simple() for term in terms)
+    in_memory = x.is_cpu and type(x) is Tensor and not x.is_neg()
+    if not (simple and in_memory and geometry.compiled is not None):
+        return False
+    if native is None:
+        warn(
+            "marsadmm_torch was installed without its compiled kernel, so steps take a slower "
+            "path. Reinstall it with a C++ compiler at hand, or pass fused=False."
+        )
+    return native is not None and form_of(geometry, x.shape, x.stride(), x.dtype) is not None
 
 
 @lru_cache(maxsize=4096)
@@ -79,37 +91,40 @@ def form_of(
     return struct.pack(f"{len(numbers)}q", *numbers)
 
 
-def measure(jobs: Sequence[Job]) -> Any:
-    """Sets the jobs' measures. Returns a handle for `step`, or None if a tensor does not fit."""
-    items = []
-    for job in jobs:
-        t = job.tensors
-        split = (t[7][0], t[8][0], t[9][0]) if t[8] else (None, None, None)
-        items.append((job.form, job.l1_weight, job.needs_memory, *t[:7], *split))
-    found = native.measure(items, torch.get_num_threads())
-    if found is None:
-        return None
-    for job, measures in zip(jobs, found[1]):
-        gain = job.geometry.gain
-        job.measures = record(Measures, measures if gain == 1 else (*measures[:-1], gain))
-    return found[0]
+class Kernel:
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self.jobs, self.threads = jobs, torch.get_num_threads()
+        self.tasks = [_Task(job) for job in jobs]
+
+    def measure(self, measures: Mapping[Job, Measures]) -> list[Any]:
+        native.measure(self.tasks, [measures[job] for job in self.jobs], self.threads)
+        return []
+
+    def step(self, coefficients: Mapping[Job, Coefficients]) -> dict[Job, Coefficient]:
+        tasks = [task for task in self.tasks if task.job in coefficients]
+        gaps, written = native.step(tasks, [coefficients[t.job] for t in tasks], self.threads)
+        increment_version(written)
+        return {task.job: gap for task, gap in zip(tasks, gaps) if gap}
+
+    def ascend(self, betas: Mapping[Job, Coefficient]) -> None:
+        tasks = [task for task in self.tasks if task.job in betas]
+        native.ascend(tasks, [float(betas[task.job]) for task in tasks], self.threads)
 
 
-def step(handle: Any, jobs: Sequence[Job]) -> None:
-    """Steps, in place, the jobs that need no care."""
-    coefficients = [None if job.careful else job.coefficients for job in jobs]
-    written: list[Tensor | None] = []
-    for job, report in zip(jobs, native.step(handle, coefficients, torch.get_num_threads())):
-        if not job.careful:
-            job.report, t = record(Report, report), job.tensors
-            written += (t[0], t[4], t[5], t[6]) + t[7] + t[8]
-    increment_version([tensor for tensor in written if tensor is not None])
+class _Task:
+    """A job with what the C++ cannot work out, and with gradients that are laid out like x."""
 
+    __slots__ = ("earlier", "estimator", "form", "gradient", "job", "l1_weight", "previous")
 
-def ascend(handle: Any, jobs: Sequence[Job], betas: dict[Job, float]) -> None:
-    """The dual step alone, for the jobs that have a beta."""
-    chosen = [job.coefficients._replace(beta=betas[job]) if job in betas else None for job in jobs]
-    native.ascend(handle, chosen, torch.get_num_threads())
+    def __init__(self, job: Job) -> None:
+        kind, x = job.kind, job.x
+        self.job, self.estimator = job, kind.estimator
+        self.form = form_of(kind.geometry, x.shape, x.stride(), x.dtype)
+        self.l1_weight = (kind.terms and kind.terms[0].l1_weight()) or 0.0
+        self.gradient = laid_like(job.gradient, x)
+        self.earlier = self.previous = None
+        if job.earlier is not None:
+            self.earlier, self.previous = laid_like(job.earlier, x), laid_like(job.previous, x)
 
 
 def put_rows(table: Tensor, rows: Tensor, part: Tensor) -> None:

@@ -1,170 +1,109 @@
-"""Algorithm 1 on tensors, for every device, manifold and penalty. This is the reference.
+"""The tensor kernel: torch's own operators, on a chunk of jobs at a time."""
 
-Nothing here changes a tensor or reads one to the host.
-"""
-
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
-from .._geometry import Geometry
-from .._penalties.terms import Term
-from .._records import AVERAGE, HEAVY_BALL, RECURSIVE, Coefficients, Report, Tensors
-from .._tensors import Coefficient, add_scaled, reciprocal
+from .._records import RECURSIVE, Coefficients, Measures
+from .._tensors import Coefficient
+from . import lists, traced
+from .chunks import chunks_of
+from .iterate import Chunk, gaps, iterate
+from .job import Job, Split
+from .measure import Reading, readings
+
+NAME, TRACED = "tensor", "torch.compile"
+_FIELDS = [field.name for field in fields(Coefficients)]
 
 
-def iterate(
-    t: Tensors,
-    c: Coefficients,
-    geometry: Geometry,
-    terms: Sequence[Term],
-    careful: bool,
-    stacked: int,
-) -> tuple[Tensors, Report]:
-    """One iteration. The first `stacked` dimensions number parameters."""
-    # y = prox_(g / rho) (A x - lambda / rho), and its pull, rho A'(A x - y - lambda / rho)
-    ys, pulls = _split(t, c, terms)
-    if c.estimator == AVERAGE:
-        return _iterate_averaged(t, c, geometry, terms, pulls, careful, stacked)
+class Kernel:
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self.jobs = jobs
 
-    # v, the estimate of grad F(x), and G = v + P(the pull)
-    estimate = _recursive if c.estimator == RECURSIVE else _heavy_ball
-    direction, memory = estimate(t, c, geometry, _pulled_back(terms, pulls))
+    def measure(self, measures: Mapping[Job, Measures]) -> list[Reading]:
+        return list(readings(self.jobs))
 
-    # x = R_x(-eta G)
-    if c.estimator == HEAVY_BALL and memory is not None:
-        x, memory = geometry.retract_with(t.x, direction * -c.eta, memory, careful)
-    else:
-        x = geometry.retract(t.x, direction * -c.eta, careful)
+    def step(self, coefficients: Mapping[Job, Coefficients]) -> dict[Job, Coefficient]:
+        found: dict[Job, Coefficient] = {}
+        for jobs in chunks_of([job for job in self.jobs if job in coefficients]):
+            chunk, columns = Chunk.of(jobs), _columns(jobs, coefficients)
+            (traced.iterate if jobs[0].kind.kernel == TRACED else iterate)(chunk, columns)
+            found |= zip(jobs, _squared_gaps(chunk))
+        return found
 
-    # lambda = lambda - beta (A x - y)
-    t, gap = ascend(t._replace(x=x, memory=memory, auxiliaries=ys), c.beta, terms, stacked)
-    return t, Report(gap=gap)
+    def ascend(self, betas: Mapping[Job, Coefficient]) -> None:
+        for jobs in chunks_of([job for job in self.jobs if job in betas]):
+            chunk, beta = Chunk.of(jobs), betas[jobs[0]]  # a group has one
+            beta = beta.to(chunk.x[0]) if isinstance(beta, Tensor) else beta
+            for index, split in enumerate(chunk.splits):
+                torch._foreach_sub_(split.duals, torch._foreach_mul(gaps(chunk, index), beta))
 
 
-def ascend(
-    t: Tensors, beta: Coefficient, terms: Sequence[Term], stacked: int = 0
-) -> tuple[Tensors, Any]:
-    """The dual step. Also gives |A x - y|^2."""
-    gaps = [term.operator.apply(t.x) - y for term, y in zip(terms, t.auxiliaries)]
-    duals = [
-        add_scaled(dual, gap, -beta * term.factor) for term, dual, gap in zip(terms, t.duals, gaps)
-    ]
-    return t._replace(duals=tuple(duals)), sum(dot(gap, gap, stacked) for gap in gaps)
+@dataclass
+class Trial:
+    """A job's step, taken with care on copies of its tensors."""
+
+    targets: list[Tensor]
+    values: list[Tensor]
+    point: Tensor
+    gap: Coefficient
+
+    def keep(self) -> None:
+        torch._foreach_copy_(self.targets, self.values)
 
 
-def dot(u: Tensor, v: Tensor, stacked: int) -> Tensor:
-    """The Euclidean inner product, for each parameter."""
-    return _total((u.conj() * v).real if u.is_complex() else u * v, stacked)
+def trial(job: Job, coefficients: Coefficients) -> Trial:
+    targets: list[Tensor] = []
+    values: list[Tensor] = []
 
+    def copied(tensor: Tensor | None) -> Tensor | None:
+        if tensor is None:
+            return None
+        targets.append(tensor)
+        values.append(tensor.clone())
+        return values[-1]
 
-def _total(entries: Tensor, stacked: int) -> Tensor:
-    return entries.reshape(len(entries), -1).sum(1) if stacked else entries.sum()
-
-
-def _split(
-    t: Tensors, c: Coefficients, terms: Sequence[Term]
-) -> tuple[tuple[Tensor, ...], list[Tensor]]:
-    ys, pulls = [], []
-    for term, dual, support in zip(terms, t.duals, t.supports):
-        rho = c.rho * term.factor
-        inverse = reciprocal(rho)
-        u = add_scaled(term.operator.apply(t.x), dual, -inverse)
-        ys.append(term.prox(u, inverse * c.penalty_weight, support))
-        pulls.append((u - ys[-1]) * rho)
-    return tuple(ys), pulls
-
-
-def _pulled_back(terms: Sequence[Term], pulls: Sequence[Tensor]) -> Tensor | None:
-    parts = [term.operator.adjoint(pull) for term, pull in zip(terms, pulls)]
-    return sum(parts[1:], parts[0]) if parts else None
-
-
-def _gradient(raw: Tensor, point: Tensor, c: Coefficients) -> Tensor:
-    if isinstance(c.sign, float) and c.sign == 1 and not c.weight_decay:
-        return raw
-    return raw * c.sign + point * c.weight_decay
-
-
-def _recursive(
-    t: Tensors, c: Coefficients, geometry: Geometry, pull: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The paper's: v = grad f(x) + (1 - alpha) T(v - grad f(x_previous))."""
-    v = _gradient(t.gradient, t.x, c)
-    if geometry.transports_by_projection:
-        # v is stored before its projection, which then doubles as the transport.
-        if t.earlier is not None:
-            error = t.memory - _gradient(t.earlier, t.previous, c)
-            v = add_scaled(v, geometry.gradient(t.previous, error), c.kept)
-        return geometry.gradient(t.x, v if pull is None else v + pull), v
-    v = geometry.gradient(t.x, v)
-    if t.earlier is not None:
-        error = t.memory - geometry.gradient(t.previous, _gradient(t.earlier, t.previous, c))
-        v = add_scaled(v, geometry.transport(t.previous, t.x, error), c.kept)
-    return v if pull is None else v + geometry.gradient(t.x, pull), v
-
-
-def _heavy_ball(
-    t: Tensors, c: Coefficients, geometry: Geometry, pull: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
-    """RiemannianSGD's. `fresh` is 1 for Nesterov's form, and else 0."""
-    direction, buffer = geometry.gradient(t.x, _gradient(t.gradient, t.x, c)), None
-    if t.memory is not None:
-        buffer = add_scaled(t.memory * c.kept, direction, c.added)
-        direction = _blend(buffer, add_scaled(direction, buffer, c.kept), c.fresh)
-    if pull is not None:
-        direction = add_scaled(direction, geometry.gradient(t.x, pull), c.pull_gain)
-    return direction, buffer
-
-
-def _iterate_averaged(
-    t: Tensors,
-    c: Coefficients,
-    geometry: Geometry,
-    terms: Sequence[Term],
-    pulls: Sequence[Tensor],
-    careful: bool,
-    stacked: int,
-) -> tuple[Tensors, Report]:
-    """The defaults' form, in which v averages the whole force and lambda averages the pull."""
-    x, g = t.x, _gradient(t.gradient, t.x, c)
-    if t.earlier is not None:
-        g = add_scaled(g, g - _gradient(t.earlier, t.previous, c), c.correction)
-    pull = _pulled_back(terms, pulls)
-    force = geometry.gradient(x, g if pull is None else g + pull)
-    v = _blend(geometry.refit(x, t.memory), force, c.added)
-    direction = _blend(v, force, c.fresh)
-
-    # beta = alpha rho. What the pull has beyond its average acts at once, or x would oscillate.
-    duals = tuple(dual.lerp(-own, c.added) for dual, own in zip(t.duals, pulls))
-    prompt = _pulled_back(terms, [own + dual for own, dual in zip(pulls, t.duals)])
-    gap = 0.0 if prompt is None else dot(prompt, prompt, stacked)
-    if prompt is not None:
-        if t.squares is None or geometry.compiled is None:
-            prompt = geometry.gradient(x, prompt)
-        direction = add_scaled(direction, prompt, (1 - c.fresh) * (1 - c.added))
-
-    squares = None
-    if t.squares is None:
-        moved = geometry.retract(x, direction * -c.eta, careful)
-    else:
-        power = geometry.squares(x, force)
-        squares = add_scaled(t.squares * c.squares_kept, power, c.squares_added)
-        direction = direction * (squares + (c.floor**2 + torch.finfo(squares.dtype).tiny)).rsqrt()
-        moved = geometry.retract_any(x, direction * -c.eta, careful)
-    lag = (t.average - moved) * (1 - c.averaged)
-    report = Report(
-        dot(direction, direction, stacked),
-        dot(lag, lag, stacked),
-        gap,
-        0.0 if squares is None else _total(squares, stacked),
+    old = job.stored
+    stored = replace(
+        old,
+        memory=copied(old.memory),
+        squares=copied(old.squares),
+        average=copied(old.average),
+        splits=tuple(Split(copied(s.auxiliary), copied(s.dual), s.support) for s in old.splits),
     )
-    return Tensors(
-        moved, *t[1:4], v, squares, moved + lag, t.auxiliaries, duals, t.supports
-    ), report
+    copy = replace(job, x=copied(job.x), stored=stored)  # type: ignore[arg-type]
+    chunk = Chunk.of([copy], careful=True)
+    iterate(chunk, _columns([copy], {copy: coefficients}))
+    return Trial(targets, values, copy.x, sum(_squared_gaps(chunk)))
 
 
-def _blend(old: Tensor, new: Tensor, weight: Coefficient) -> Tensor:
-    return old + (new - old) * weight if old.is_complex() else old.lerp(new, weight)
+def _squared_gaps(chunk: Chunk) -> Sequence[Tensor]:
+    if chunk.kinds[0].estimator != RECURSIVE or not chunk.splits:
+        return []
+    norms = [torch.stack(lists.norms(gaps(chunk, index))) for index in range(len(chunk.splits))]
+    return torch.stack(norms).square().sum(0).unbind()
+
+
+def _columns(jobs: Sequence[Job], given: Mapping[Job, Coefficients]) -> dict[str, Sequence[float]]:
+    """The coefficients, and all that follows from them, so that a graph needs no scalar maths."""
+    limits = torch.finfo(jobs[0].x.dtype)
+    rows = []
+    for job in jobs:
+        c = given[job]
+        row = {name: getattr(c, name) for name in _FIELDS}
+        row |= {"minus_eta": -c.eta, "minus_added": -c.added, "pull_move": -c.eta * c.pull_gain}
+        row |= {"minus_shrink": -c.shrink, "unshrunk": 1 - c.shrink}
+        row["floor_squared"] = c.floor**2 + limits.tiny
+        for index, term in enumerate(job.kind.terms):
+            rho = c.rho * term.factor
+            inverse = 1 / rho if rho else 0.0
+            row |= {f"rho{index}": rho, f"minus_inverse{index}": -inverse}
+            row[f"prox_step{index}"] = inverse * c.penalty_weight
+            row[f"dual_step{index}"] = -c.beta * term.factor
+            if (weight := term.l1_weight()) is not None:
+                threshold = min(inverse * c.penalty_weight * weight, limits.max)
+                row |= {f"threshold{index}": threshold, f"minus_threshold{index}": -threshold}
+        rows.append(row)
+    return {name: [row[name] for row in rows] for name in rows[0]}

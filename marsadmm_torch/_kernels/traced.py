@@ -1,35 +1,52 @@
-"""The tensor kernel through torch.compile, for what the compiled kernel does not take."""
+"""The tensor kernel's iteration through torch.compile."""
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._plumbing.warn import warn
-from .._records import Report, Tensors
-from . import tensor
+from .._tensors import upload
+from . import iterate as eager
+from .iterate import Chunk, Columns
 
-_VARIANTS = 64  # of shape, geometry and penalty
+_VARIANTS = 64  # of chunk, geometry and penalty
 _failed = False
 
 
+class _Table:
+    """Columns whose numbers are in one tensor. Only those that are used enter the graph."""
+
+    def __init__(self, names: tuple[str, ...], numbers: Tensor) -> None:
+        self.names, self.numbers = names, numbers
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def __getitem__(self, name: str) -> list[Tensor]:
+        return list(self.numbers[self.names.index(name)].unbind())
+
+
 @cache
-def _compiled() -> Callable[..., tuple[Tensors, Report]]:
-    return torch.compile(tensor.iterate)
+def _compiled() -> Callable[..., None]:
+    return torch.compile(eager.iterate, dynamic=False, fullgraph=True)
 
 
-def iterate(t: Tensors, *arguments: Any) -> tuple[Tensors, Report]:
-    """The coefficients come as tensors, so that their values are no part of the graph."""
+def iterate(chunk: Chunk, columns: Columns) -> None:
     global _failed
-    if _failed:
-        return tensor.iterate(t, *arguments)
-    try:
-        with torch._dynamo.config.patch(recompile_limit=_VARIANTS):
-            return _compiled()(t, *arguments)
-    except Exception as error:
-        outcome = tensor.iterate(t, *arguments)  # raises if the fault is not the compiler's
-        _failed = True
-        reason = str(error).strip().partition("\n")[0]
-        warn(f"torch.compile failed, so fused=True runs eagerly: {reason}")
-        return outcome
+    if not _failed:
+        x = chunk.x[0]
+        table = _Table(tuple(columns), upload(list(columns.values()), x.dtype.to_real(), x.device))
+        try:
+            with torch._dynamo.config.patch(recompile_limit=_VARIANTS):
+                return _compiled()(chunk, table)
+        except (
+            torch._dynamo.exc.TorchDynamoException,
+            torch._dynamo.exc.FailOnRecompileLimitHit,
+        ) as error:
+            # One graph is compiled whole before it runs, so nothing has moved yet.
+            _failed = True
+            reason = str(error).strip().partition("\n")[0]
+            warn(f"torch.compile failed, so fused=True runs eagerly: {reason}")
+    eager.iterate(chunk, columns)

@@ -1,16 +1,21 @@
 """Penalties that ask for a count of zeros. Their prox keeps the largest entries or groups."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from numbers import Integral, Real
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from .base import Penalty
+from .ranking import by_size
+from .selection import largest
 
+_LARGE_POOL = 2**15  # beyond it, a threshold is found faster than topk on a CPU
 _RAMP = 1000
 _SHORTEST_RAMP = 20  # the first steps are too short to show which entries matter
 
@@ -18,8 +23,12 @@ _SHORTEST_RAMP = 20  # the first steps are too short to show which entries matte
 class Count(Penalty, ABC):
     """The constraint that in each pool of units, all but the kept ones are zero."""
 
-    def __init__(self, share: float | None, keep: int | None, ramp: int) -> None:
+    shared = False  # as in the pickles of release 0.2
+
+    def __init__(self, share: float | None, keep: int | None, ramp: int, shared: bool) -> None:
         name = type(self).__name__
+        if not isinstance(shared, bool):
+            raise TypeError(f"{name}'s shared must be True or False, got {shared!r}")
         if (share is None) == (keep is None):
             raise ValueError(f"{name} needs either a share of zeros or keep=, and not both")
         if share is not None and not (isinstance(share, Real) and 0 <= share <= 1):
@@ -27,6 +36,7 @@ class Count(Penalty, ABC):
         self.share = None if share is None else float(share)
         self.keep = None if keep is None else _whole(f"{name}'s keep", keep, 0)
         self.ramp = _whole(f"{name}'s ramp", ramp, 0)
+        self.shared = shared
 
     @abstractmethod
     def pools(self, u: Tensor) -> Tensor:
@@ -48,13 +58,25 @@ class Count(Penalty, ABC):
         """How many of a pool's units are kept in the end."""
         return units - round(self.share * units) if self.keep is None else min(self.keep, units)  # type: ignore[operator]
 
+    def units(self, shape: torch.Size) -> int:
+        """In each pool of such a tensor."""
+        return self.pools(torch.empty(shape, device="meta")).shape[-1]
+
+    def keeping(self, units: int) -> Self:
+        """One parameter's part of a shared count."""
+        own = copy.copy(self)
+        own.share, own.keep, own.shared = None, units, False
+        return own
+
     def progress(self, step: int) -> float:
         """The part of the zeros that is due. It rises fastest while they are cheapest."""
         return 1 - max(1 - step / max(self.ramp, _SHORTEST_RAMP), 0) ** 3
 
     def progress_of(self, u: Tensor) -> float:
-        """The part of the zeros that u has already."""
+        """The part of the zeros that u has already; if shared, the share of u that is zero."""
         pools = self.pools(u)
+        if self.shared:
+            return int((pools == 0).sum()) / max(pools.numel(), 1)
         due = pools.shape[-1] - self.kept(pools.shape[-1])
         return min(int((pools == 0).sum(-1).min()) / due, 1.0) if due and u.numel() else 1.0
 
@@ -63,6 +85,8 @@ class Count(Penalty, ABC):
         pools = self.pools(u)
         units = pools.shape[-1]
         zeros = round(progress * (units - self.kept(units)))
+        if pools.is_cpu and pools.ndim == 1 and units > _LARGE_POOL:
+            return self.spread(largest([by_size(pools)], units - zeros, units)[0], u)
         fewer_kept = 2 * zeros > units
         chosen = pools.topk(units - zeros if fewer_kept else zeros, -1, fewer_kept, sorted=False)
         kept = torch.full_like(pools, not fewer_kept, dtype=torch.bool)
@@ -79,7 +103,8 @@ class Sparsity(Count):
     """A share of the entries is zero, or all but `keep` of them.
 
     They are counted over the whole tensor, or along `dim`, or in each run of `of` along `dim` (the
-    last, unless given). In training, the zeros come in over `ramp` steps.
+    last, unless given). In training, the zeros come in over `ramp` steps. With `shared`, they are
+    counted over all parameters of the group.
     """
 
     def __init__(
@@ -90,8 +115,11 @@ class Sparsity(Count):
         dim: int | None = None,
         of: int | None = None,
         ramp: int = _RAMP,
+        shared: bool = False,
     ) -> None:
-        super().__init__(share, keep, ramp)
+        super().__init__(share, keep, ramp, shared)
+        if shared and not (dim is None and of is None):
+            raise ValueError("Sparsity counts either over all parameters (shared) or along dim")
         self.of = None if of is None else _whole("Sparsity's of", of, self.keep or 1)
         self.dim = -1 if dim is None and of is not None else dim
 
@@ -113,6 +141,7 @@ class GroupSparsity(Count):
     """A share of the groups is zero, or all but `keep` of them.
 
     A group is a row or a filter, `u[i]`, unless `dim` names the dimensions that it runs along.
+    With `shared`, they are counted over all parameters of the optimizer's group.
     """
 
     def __init__(
@@ -122,19 +151,21 @@ class GroupSparsity(Count):
         keep: int | None = None,
         dim: int | Sequence[int] | None = None,
         ramp: int = _RAMP,
+        shared: bool = False,
     ) -> None:
-        super().__init__(share, keep, ramp)
+        super().__init__(share, keep, ramp, shared)
         self.dim = dim
 
     def pools(self, u: Tensor) -> Tensor:
-        dims = self._dims(u)
+        dims = self.dims(u.ndim)
         return (vector_norm(u, dim=dims) if dims else u.abs()).flatten()
 
     def spread(self, kept: Tensor, u: Tensor) -> Tensor:
-        dims = [dim % u.ndim for dim in self._dims(u)]
+        dims = self.dims(u.ndim)
         return kept.view([1 if d in dims else n for d, n in enumerate(u.shape)]).expand(u.shape)
 
-    def _dims(self, u: Tensor) -> tuple[int, ...]:
+    def dims(self, ndim: int) -> tuple[int, ...]:
         if self.dim is None:
-            return tuple(range(1, u.ndim))
-        return (self.dim,) if isinstance(self.dim, int) else tuple(self.dim)
+            return tuple(range(1, ndim))
+        given = (self.dim,) if isinstance(self.dim, int) else self.dim
+        return tuple(range(ndim)[dim] for dim in given)

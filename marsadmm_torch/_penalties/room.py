@@ -1,13 +1,14 @@
 """The fewest non-zeros that a manifold allows."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from .._geometry import Geometry
-from .counts import Count, GroupSparsity
+from .counts import Count, GroupSparsity, Sparsity
 
 
 def _arranged(x: Tensor, geometry: Geometry) -> tuple[Tensor, list[int]]:
@@ -31,6 +32,8 @@ def backbone(x: Tensor, geometry: Geometry) -> Tensor:
         return torch.zeros_like(x, dtype=torch.bool)
     vectors = _arranged(x, geometry)[0].abs()
     chosen = vectors.argmax(2)
+    if x.is_meta or vectors.shape[1] == 1:
+        return _marked(chosen, x, geometry)
     clashes = (chosen.sort(1).values.diff(dim=1) == 0).any(1)
     for index in clashes.nonzero().flatten().tolist():
         _, places = linear_sum_assignment(vectors[index].cpu().numpy(), maximize=True)
@@ -38,21 +41,34 @@ def backbone(x: Tensor, geometry: Geometry) -> Tensor:
     return _marked(chosen, x, geometry)
 
 
-def check_room(count: Count, shape: torch.Size, geometry: Geometry) -> None:
-    """Raises if even one entry for each unit vector, spread evenly, is too many."""
-    if not geometry.axes(len(shape))[0] or 0 in shape:
-        return
+def fewest_units(count: Count, shape: torch.Size, geometry: Geometry) -> int:
+    """That a pool must keep: an entry for each unit vector, spread evenly, or else one."""
+    along, _ = geometry.axes(len(shape))
+    if not along or 0 in shape:
+        return min(shape.numel(), 1)
+    if isinstance(count, Sparsity) and count.dim is None:
+        return shape.numel() // math.prod(shape[d] for d in along)
     x = torch.zeros((), device="cpu").expand(shape)
     batch, vectors, entries = _arranged(x, geometry)[0].shape
     places = torch.arange(batch * vectors, device="cpu").view(batch, vectors)
     # Entries are best spread over the pools, and groups best shared.
     patterns = [places % entries, places % vectors]
     pools = [count.pools(_marked(chosen, x, geometry).float()) for chosen in patterns]
-    least, units = min(int((p != 0).sum(-1).max()) for p in pools), pools[0].shape[-1]
+    return min(int((p != 0).sum(-1).max()) for p in pools)
+
+
+def check_room(count: Count, sharers: Sequence[tuple[torch.Size, Geometry]]) -> None:
+    """Raises if the count is too tight for one parameter, or for all that share it."""
+    (shape, geometry), *_ = sharers
+    if not count.shared and (not geometry.axes(len(shape))[0] or 0 in shape):
+        return
+    least = sum(fewest_units(count, *sharer) for sharer in sharers)
+    units = sum(count.units(shape) for shape, _ in sharers)
     if count.kept(units) < least:
         kind = "groups" if isinstance(count, GroupSparsity) else "entries"
+        needy = f"the unit vectors of this parameter of shape {tuple(shape)}"
         raise ValueError(
-            f"{count} keeps {count.kept(units)} of {units} {kind}, but the unit vectors of this "
-            f"parameter of shape {tuple(shape)} need at least {least}: a share of zeros of at most "
-            f"{math.floor(1e4 * (1 - least / units)) / 1e4:g}"
+            f"{count} keeps {count.kept(units)} of {units} {kind}, but "
+            f"{'the parameters that share it' if count.shared else needy} need at least {least}: "
+            f"a share of zeros of at most {math.floor(1e4 * (1 - least / units)) / 1e4:g}"
         )

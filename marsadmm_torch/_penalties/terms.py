@@ -1,17 +1,18 @@
 """The terms g(A x) of a parameter group, checked against a parameter."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._operators import IDENTITY, BoundOperator, FiniteDifference, bind
+from .._ranks.shards import Cut
 from .._tensors import Coefficient, Group, working_dtype
 from .convex import L1
 from .counts import Count
 from .strength import Strength, strength_of
-from .traits import is_ours, settings
+from .traits import acts_apart, for_shard, is_ours, settings
 
 _PREFIXES = ("auxiliary", "dual", "support")
 
@@ -25,9 +26,11 @@ class Term:
     suffix: str
     trusted: bool  # no code of the user's runs in it
     _strength: tuple[list[Any], Strength] | None = field(default=None, repr=False)
+    _local: tuple[list[Any], "Term"] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self.auxiliary_key, self.dual_key, self.support_key = (p + self.suffix for p in _PREFIXES)
+        self.keys = (self.auxiliary_key, self.dual_key, self.support_key)
         self.is_count = isinstance(self.penalty, Count)
         self.is_direct = self.operator is IDENTITY
         self._is_ours = is_ours(self.penalty)
@@ -49,6 +52,19 @@ class Term:
     def is_simple(self) -> bool:
         """Whether y comes from one threshold or one mask, entry by entry."""
         return self.l1_weight() is not None or (self.is_count and self.is_direct)
+
+    def acts_apart(self, cut: Cut | None) -> bool:
+        """Whether each shard can take its own prox."""
+        return cut is None or acts_apart(self.penalty, cut.dim, len(cut.shape))
+
+    def on(self, cut: Cut | None) -> "Term":
+        """For this rank's shard, if it acts apart."""
+        if cut is None:
+            return self
+        if self._local is None or self._local[0] != [cut, *settings(self.penalty)]:
+            own = replace(self, penalty=for_shard(self.penalty, cut))
+            self._local = [cut, *settings(self.penalty)], own
+        return self._local[1]
 
     def strength(self) -> Strength:
         if (weight := self.l1_weight()) is not None:
@@ -114,8 +130,16 @@ class TermCache:
             )
             image = x.new_zeros(()).expand(shape)
             term = Term(penalty, bound, image, factor, f"_{index}" if index else "", trusted)
-            if term.l1_weight() is None:
-                _check_fit(term, torch.ones_like(image))
+            if term.is_count and penalty.shared and operator is not None:
+                raise ValueError("a shared count of zeros takes no operator")
+            if term.l1_weight() is None:  # for a count, only the shape matters
+                _check_fit(
+                    term,
+                    torch.ones_like(
+                        image,
+                        device="meta" if term.is_count and trusted and is_ours(penalty) else None,
+                    ),
+                )
             self._terms[key] = term
         return term
 

@@ -11,66 +11,79 @@ from torch import Tensor
 from .._geometry import manifold_of
 from .._geometry.folded import WeightManifold
 from .._penalties.terms import Term, is_split_key
-from .._step.layout import REPORTED
-from .._step.travel import sketch_shape
+from .._ranks.shards import is_dtensor, shared_out, whole
 from .._step.view import SHAPED_LIKE_PARAMETER
-from .._tensors import Group, State, working_dtype
+from .._tensors import Group, State, read, working_dtype
+from .formats import is_format_2
 from .options import check_values, describe
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # What a group keeps besides its options. The version is here too, because
 # torch.distributed.checkpoint keeps nothing outside `state` and `param_groups`.
 RUNNING = {"step": 0, "step_size": 0.0, "peak_lr": 0.0, "trust": 0.0, "first_gap": None}
 RUNNING["format_version"] = FORMAT_VERSION
 
+# What a checkpoint or a pickle may not say.
+UNSAID = {"auto_lr": False, "paper": False, "adamw": False, "stabilize": None, "fused": None}
+UNSAID |= {"maximize": False, "decoupled_weight_decay": False}
+
 _NOT_SAVED = ("penalty", "operator", "fused")
 _GEOOPT_OPTIONS = {"lr", "momentum", "dampening", "weight_decay", "nesterov"}
+_ADAM_OPTIONS = ("lr", "betas", "eps", "weight_decay", "amsgrad")
+_ADAM_SWITCHES = ("amsgrad", "foreach", "capturable", "differentiable")
 
 
 def pack(saved: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
     """Our checkpoint from torch's. Its tensors are the live ones, as in torch.optim."""
+    # The paper's beta may still be on its device.
+    betas = {id(b): b for s in saved["state"].values() if torch.is_tensor(b := s.get("beta"))}
+    values = dict(zip(betas, read(list(betas.values()))))
+    states = {
+        index: {key: values.get(id(value), value) for key, value in state.items()}
+        for index, state in saved["state"].items()
+    }
     return saved | {
         "format_version": FORMAT_VERSION,
-        "state": {index: _plain(state) for index, state in saved["state"].items()},
+        "state": {index: _plain(state) for index, state in states.items()},
         "param_groups": [
             _plain(packed)
             | dict.fromkeys(_NOT_SAVED)
             | {"shapes": [list(param.shape) for param in group["params"]]}
-            | {"manifolds": [_name(manifold_of(param)) for param in group["params"]]}
+            | {"manifolds": [manifold_name(manifold_of(param)) for param in group["params"]]}
             for packed, group in zip(saved["param_groups"], groups)
         ],
     }
 
 
-def _name(manifold: geoopt.Manifold) -> str:
+def manifold_name(manifold: geoopt.Manifold) -> str:
     """Of the set of points. The metric may change between runs."""
     if isinstance(manifold, WeightManifold | geoopt.Scaled):
         along = getattr(manifold, "dim", None)
-        return _name(manifold.base) + ("" if along is None else f" along dimension {along}")
+        return manifold_name(manifold.base) + ("" if along is None else f" along dimension {along}")
     kinds = (geoopt.Stiefel, geoopt.Sphere, geoopt.Stereographic, geoopt.Euclidean)
     return next((kind for kind in kinds if isinstance(manifold, kind)), type(manifold)).__name__
 
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:
-    """Without NumPy's scalars, which torch.load(weights_only=True) refuses, or a GPU's."""
+    """Without NumPy's scalars, which torch.load(weights_only=True) refuses."""
 
-    def convert(key: str, value: Any) -> Any:
-        if key in (*REPORTED, "beta") and isinstance(value, Tensor):
-            return value.item()
+    def convert(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(convert, value))
         if isinstance(value, bool) or not isinstance(value, Real):
             return value
         return int(value) if isinstance(value, Integral) else float(value)
 
-    return {key: convert(key, value) for key, value in values.items()}
+    return {key: convert(value) for key, value in values.items()}
 
 
 def unpack(
     saved: dict[str, Any], groups: list[Group], terms_of: Callable[[Group, Tensor], list[Term]]
 ) -> tuple[list[Group], dict[Tensor, State]]:
-    """The options and state in a checkpoint of ours or of RiemannianSGD. Changes nothing."""
+    """The options and state in our checkpoint, RiemannianSGD's or AdamW's. Changes nothing."""
     for part in (saved, *saved.get("param_groups", ())):
-        if (version := part.get("format_version")) not in (None, 1, FORMAT_VERSION):
+        if (version := part.get("format_version")) not in (None, 1, 2, FORMAT_VERSION):
             raise ValueError(
                 f"the checkpoint has format version {version}, and this release reads up to "
                 f"version {FORMAT_VERSION}: upgrade marsadmm_torch"
@@ -86,28 +99,30 @@ def unpack(
         options.append(_options(packed, group))
         for position, (index, param) in enumerate(zip(packed["params"], group["params"])):
             state = saved["state"].get(index, {})
+            state = _from_adam(state) if "exp_avg" in state else state
             try:
                 _check_parameter(packed, position, param)
                 _check_shapes(state, param, terms_of(group, param))
             except ValueError as error:
                 raise ValueError(f"{describe(groups, param)}: {error}") from None
             if state:
-                states[param] = {key: _placed(key, value, param) for key, value in state.items()}
+                states[param] = {key: _placed(key, state[key], param) for key in sorted(state)}
     return options, states
 
 
 def upgraded(group: Group) -> Group:
-    """With what a group of format 1, or of RiemannianSGD, does not say."""
-    options: Group = {"auto_lr": False, "paper": False, "stabilize": None, "fused": None}
-    options = RUNNING | options | group | {"format_version": FORMAT_VERSION}
-    if "format_version" not in group:  # there, maximize was ignored and trust meant less
-        options |= {"maximize": False, "trust": 0.0}
+    """With what a group of an earlier format, or of another optimizer, does not say."""
+    options = RUNNING | UNSAID | group | {"format_version": FORMAT_VERSION}
+    if "format_version" not in group and not options["adamw"]:
+        options |= {"maximize": False, "trust": 0.0}  # maximize was ignored and trust meant less
     return options
 
 
 def _options(packed: Group, group: Group) -> Group:
-    if not packed.keys() >= _GEOOPT_OPTIONS:
-        raise ValueError("the checkpoint comes from neither MARSADMM nor RiemannianSGD")
+    if packed.keys() >= set(_ADAM_OPTIONS) and "format_version" not in packed:
+        packed = _adam_options(packed, group)
+    elif not packed.keys() >= _GEOOPT_OPTIONS:
+        raise ValueError("the checkpoint comes from neither MARSADMM, RiemannianSGD nor AdamW")
     options = {key: group[key] for key in ("penalty_weight", "skip_nonfinite")}
     options |= {key: value for key, value in packed.items() if key not in ("shapes", "manifolds")}
     options = upgraded(options) | {key: group[key] for key in _NOT_SAVED}
@@ -115,10 +130,25 @@ def _options(packed: Group, group: Group) -> Group:
     return options
 
 
+def _adam_options(packed: Group, group: Group) -> Group:
+    if packed["amsgrad"] or "stabilize" in packed:
+        raise ValueError("the checkpoint's squares are amsgrad's or RiemannianAdam's, not AdamW's")
+    options = {"momentum": None, "dampening": 0, "nesterov": False, "adamw": True}
+    options["decoupled_weight_decay"] = group["decoupled_weight_decay"]  # old torch does not say
+    return options | {key: value for key, value in packed.items() if key not in _ADAM_SWITCHES}
+
+
+def _from_adam(state: State) -> State:
+    squares = state["exp_avg_sq"]
+    power = whole(squares.real.float().mean()) if squares.numel() else 0.0
+    found = {"count": int(state["step"]), "power": float(power)}
+    return found | {"force": state["exp_avg"], "squares": squares}
+
+
 def _check_parameter(packed: Group, position: int, param: Tensor) -> None:
     if "shapes" in packed and (shape := tuple(packed["shapes"][position])) != param.shape:
         raise ValueError(f"the checkpoint has shape {shape} for it")
-    ours = _name(manifold_of(param))
+    ours = manifold_name(manifold_of(param))
     if "manifolds" in packed and (theirs := packed["manifolds"][position]) != ours:
         raise ValueError(
             f"its manifold is {ours}, but the checkpoint's is {theirs}. to_empty, from_pretrained "
@@ -129,11 +159,10 @@ def _check_parameter(packed: Group, position: int, param: Tensor) -> None:
 
 def _check_shapes(state: State, param: Tensor, terms: list[Term]) -> None:
     shapes: dict[str, Any] = dict.fromkeys(SHAPED_LIKE_PARAMETER, param.shape)
-    shapes["start"] = sketch_shape(param)
+    if is_format_2(state):
+        del shapes["start"]  # a sketch
     for term in terms:
-        shapes |= dict.fromkeys(
-            (term.auxiliary_key, term.dual_key, term.support_key), term.image.shape
-        )
+        shapes |= dict.fromkeys(term.keys, term.image.shape)
     for key, value in state.items():
         if key in shapes and isinstance(value, Tensor) and value.shape != shapes[key]:
             raise ValueError(
@@ -149,7 +178,9 @@ def _check_shapes(state: State, param: Tensor, terms: list[Term]) -> None:
 def _placed(key: str, value: Any, param: Tensor) -> Any:
     if not isinstance(value, Tensor):
         return value
-    dtype = working_dtype(param).to_real() if key in ("squares", "beta") else working_dtype(param)
-    return value.detach().to(
-        param.device, torch.bool if value.dtype == torch.bool else dtype, copy=True
-    )
+    dtype = working_dtype(param) if value.is_complex() else working_dtype(param).to_real()
+    dtype = torch.bool if value.dtype == torch.bool else dtype
+    value = value.detach().to(param.device, dtype, copy=True)
+    if is_dtensor(value) or value.shape != param.shape:
+        return value if is_dtensor(param) else whole(value)
+    return shared_out(param, value)

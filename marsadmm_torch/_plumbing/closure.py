@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._ranks.shards import local
 from .warn import warn
 
 Closure = Callable[[], Any]
@@ -155,7 +156,7 @@ def _accumulation_probe(params: list[Tensor]) -> Iterator[list[Tensor]]:
     def look(_gradient: Tensor) -> None:
         handle.remove()
         if probe.grad is not None:
-            earlier = probe.grad._values() if probe.grad.is_sparse else probe.grad
+            earlier = probe.grad._values() if probe.grad.is_sparse else local(probe.grad)
             carried.append(earlier.any().float())
 
     with probe.register_hook(look) as handle:

@@ -13,18 +13,12 @@ from .._geometry.generic import unscaled
 from .._tensors import Group
 
 PAPER_CONSTANTS = ("c_rho", "c_eta", "c_alpha", "c_beta", "beta_1")
+RULE_OPTIONS = (*PAPER_CONSTANTS, "betas", "eps")
 _NUMBERS = ("lr", "dampening", "weight_decay", "penalty_weight")
-_OPTIONS: tuple[str, ...] = (
-    *_NUMBERS,
-    "momentum",
-    "nesterov",
-    "stabilize",
-    "penalty",
-    "operator",
-    "skip_nonfinite",
-)
-_OPTIONS += ("maximize", "fused", "auto_lr")
-_SHARDED_TYPES = {"DTensor", "ShardedTensor", "FlatParameter"}
+_FLAGS = ("maximize", "decoupled_weight_decay")
+_OPTIONS = (*_NUMBERS, *_FLAGS, "momentum", "nesterov", "stabilize", "penalty", "operator")
+_OPTIONS += ("skip_nonfinite", "fused", "auto_lr")  # type: ignore[assignment]
+_FLATTENED_TYPES = {"ShardedTensor", "FlatParameter"}
 
 
 class ParamGroup(dict[str, Any]):
@@ -65,10 +59,13 @@ def check_values(group: Group) -> None:
         raise ValueError(f"stabilize must be None or a positive integer, got {stabilize!r}")
     if not (group["fused"] is None or isinstance(group["fused"], bool)):
         raise TypeError(f"fused must be None, True or False, got {group['fused']!r}")
-    if group["maximize"] not in (True, False):
-        raise TypeError(f"maximize must be True or False, got {group['maximize']!r}")
+    for name in _FLAGS:
+        if group[name] not in (True, False):
+            raise TypeError(f"{name} must be True or False, got {group[name]!r}")
     if group["operator"] is not None and group["penalty"] is None:
         raise ValueError("an operator needs a penalty to act on its result")
+    if group["adamw"]:
+        _check_adamw(group)
     if group["paper"]:
         for name in PAPER_CONSTANTS:
             _check_number(name, group[name])
@@ -76,6 +73,19 @@ def check_values(group: Group) -> None:
             raise ValueError("c_rho and c_eta must be positive, and c_alpha at most 1")
         if momentum is not None:
             raise ValueError("MARSADMM.paper has its own estimator and takes no momentum")
+
+
+def _check_adamw(group: Group) -> None:
+    _check_number("eps", group["eps"])
+    betas = group["betas"]
+    if not (hasattr(betas, "__len__") and len(betas) == 2):
+        raise TypeError(f"betas must be two numbers, got {betas!r}")
+    for beta in betas:
+        _check_number("betas", beta)
+    if max(betas) >= 1:
+        raise ValueError(f"betas must be below 1, got {betas}")
+    if group["momentum"] is not None or group["auto_lr"] or group.get("amsgrad"):
+        raise ValueError("MARSADMM.adamw needs an lr, and takes neither momentum nor amsgrad")
 
 
 def _check_number(name: str, value: float) -> None:
@@ -86,11 +96,11 @@ def _check_number(name: str, value: float) -> None:
 
 
 def check_parameter(param: Tensor) -> None:
-    kinds = {kind.__name__ for kind in type(param).__mro__} & _SHARDED_TYPES
+    kinds = {kind.__name__ for kind in type(param).__mro__} & _FLATTENED_TYPES
     if kinds or getattr(param, "_fsdp_flattened", False):
         raise TypeError(
-            "sharded parameters (FSDP, DTensor) are not supported, because a retraction needs the "
-            "whole tensor; use DistributedDataParallel"
+            "FullyShardedDataParallel's flat parameters and ShardedTensor are not supported, "
+            "because they have lost their shapes; use fully_shard (FSDP2)"
         )
     if not (param.is_floating_point() or param.is_complex()):
         raise TypeError(f"parameters must be floating point, got {param.dtype}")

@@ -1,135 +1,137 @@
 """Brings a parameter's state in line with its group, its dtype and its device."""
 
 from collections.abc import Sequence
+from operator import is_, itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._control import Rule
 from .._geometry import Geometry
-from .._penalties.blocks import favouring_blocks
+from .._geometry.base import PLAIN
+from .._kernels.job import Split, Stored
 from .._penalties.terms import Term, is_split_key
-from .._plumbing.format_1 import adopt
-from .._records import AVERAGE, Report
-from .._tensors import Group, State, working_dtype
-from . import travel
-from .view import MEMORY_KEYS, OPTIONAL, held, working_point
-
-REPORTED = Report._fields
-_SUPPORT_PERIOD = 10  # choosing the largest entries costs several steps, and they change slowly
-
-Keys = tuple[str | None, ...]
-
-
-def keys_of(rule: Rule, group: Group, terms: Sequence[Term]) -> Keys:
-    """The state behind Tensors' fields from `memory` on, flattened; None where there is none."""
-    averaged = rule.estimator == AVERAGE
-    return (
-        MEMORY_KEYS[rule.estimator] if averaged or group["momentum"] != 0 else None,
-        "squares" if rule.scaled else None,
-        "average" if averaged else None,
-        *(None if averaged else term.auxiliary_key for term in terms),
-        *(term.dual_key for term in terms),
-        *(term.support_key if term.is_count else None for term in terms),
-    )
+from .._plumbing.formats import brought_forward
+from .._ranks.shards import laid_out_as, local, local_gradient, whole
+from .._records import AVERAGE
+from .._tensors import Group, State, laid_like, working_dtype
+from .view import MEMORY_KEYS, OPTIONAL, head_start, held, holds_zeros, working_point
 
 
 def is_new(state: State) -> bool:
     return state.get("count") == 0 or state.keys() <= set(OPTIONAL)
 
 
-def completed(
-    old: State, param: Tensor, group: Group, rule: Rule, geometry: Geometry, terms: Sequence[Term]
-) -> State:
-    """A state with just what the step needs. It shares tensors with `old`, which is not changed."""
-    dtype, keys = working_dtype(param), keys_of(rule, group, terms)
-    shapes = {
-        key: t.image.shape for t in terms for key in (t.auxiliary_key, t.dual_key, t.support_key)
-    }
-    found: State = {}
-    for key, value in ({} if is_new(old) else old).items():
-        if isinstance(value, Tensor) and key not in (*REPORTED, "beta"):
-            if is_split_key(key) and value.shape != shapes.get(key):
-                continue  # its term has been removed, or has changed shape
-            expected = travel.sketch_shape(param) if key == "start" else param.shape
-            if not is_split_key(key) and value.shape != expected:
-                raise ValueError(f"its {key} has shape {tuple(value.shape)}")
-            own = dtype.to_real() if key == "squares" else dtype
-            value = value.to(param.device, torch.bool if key.startswith("support") else own)
-        found[key] = value
+class Layout:
+    """Which tensors a parameter's state has. It remembers those that it last found in order."""
 
-    def point() -> Tensor:
-        return working_point(param, found.get("master"))
+    def __init__(
+        self, param: Tensor, group: Group, rule: Rule, geometry: Geometry, terms: Sequence[Term]
+    ) -> None:
+        self.param, self.group, self.rule = param, group, rule
+        self.geometry, self.terms = geometry, terms
+        has_memory = rule.estimator == AVERAGE or group["momentum"] != 0
+        self._fields = {
+            "memory": MEMORY_KEYS[rule.estimator] if has_memory else None,
+            "squares": "squares" if rule.scaled else None,
+            "average": "average" if rule.averaged else None,
+            "start": "start" if rule.automatic else None,
+        }
+        self._splits = [self._split_keys(term) for term in terms]
+        own = [key for keys in (self._fields, *self._splits) for key in keys.values() if key]
+        self.keys = own + ["master"] * (working_dtype(param) is not param.dtype)
+        # As AdamW does, take a complex number for two real ones.
+        self._as_real = group["adamw"] and param.is_complex() and geometry.compiled == PLAIN
+        self._read_progress = itemgetter(*vars(rule.progress()))
+        self._known: tuple[list[Any], Stored] | None = None
 
-    if rule.estimator == AVERAGE and "force" not in found and found:
-        found = adopt(found, point(), group, rule, geometry, terms)
-    state = (
-        dict.fromkeys((*OPTIONAL, "by_rows"), False)
-        | dict.fromkeys(REPORTED, 0.0)
-        | rule.progress()._asdict()
-    )
-    state = {key: found.get(key, default) for key, default in state.items()}
-    if dtype != param.dtype:
-        state["master"] = found["master"] if "master" in found else point()
-    if rule.scaled:
-        state["start"] = (
-            found["start"] if "start" in found else travel.sketches([point()])[0].clone()
-        )
-    for key in filter(None, keys):
-        state[key] = found[key] if key in found else _first(key, point(), param, group, terms)
-    for term in terms:
-        if term.is_count:
-            state[f"head_start{term.suffix}"] = head_start(term, found, point())
-    return state
+    def _split_keys(self, term: Term) -> dict[str, str | None]:
+        pulls = not holds_zeros(term, self.geometry, self.rule)
+        return {
+            "auxiliary": term.auxiliary_key if pulls and self.rule.estimator != AVERAGE else None,
+            "dual": term.dual_key if pulls else None,
+            "support": term.support_key if term.is_count else None,
+        }
 
+    def as_stepped(self, tensor: Tensor) -> Tensor:
+        return torch.view_as_real(tensor.resolve_conj()) if self._as_real else tensor
 
-def head_start(term: Term, state: State, x: Tensor) -> float:
-    """The part of its zeros that the start had. Those are kept, and do not wait for the ramp."""
-    if (key := f"head_start{term.suffix}") in state:
-        return state[key]
-    return 0.0 if x.is_meta else term.penalty.progress_of(term.operator.apply(x))
+    def progress(self, state: State) -> Any:
+        return self.rule.progress(*self._read_progress(state))
 
+    def ready(self, live: State | None) -> tuple[State, Stored]:
+        """The live state if it is as the last step left it, and else one to take its place."""
+        if live and self._known and live.get("count"):
+            tensors, stored = self._known
+            if all(map(is_, map(live.get, self.keys), tensors)):
+                return live, stored
+        state = self._completed(live or {})
 
-def _first(key: str, x: Tensor, param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor:
-    if key == "average":
-        return x.clone()
-    if key == "momentum_buffer" and param.grad is not None:  # RiemannianSGD's start
-        return torch.empty_like(x).copy_(param.grad.to_dense()).mul_(-1 if group["maximize"] else 1)
-    for term in terms:
-        if key == term.auxiliary_key:
-            return term.operator.apply(x).clone()
-        if key in (term.dual_key, term.support_key):
-            zeros = torch.zeros_like(x if term.is_direct else term.image)
-            return zeros if key == term.dual_key else zeros == 0
-    return torch.zeros_like(x.real if key == "squares" else x)
+        def tensors_of(keys: dict[str, str | None]) -> dict[str, Any]:
+            return {name: key and self.as_stepped(local(state[key])) for name, key in keys.items()}
 
+        splits = tuple(Split(**tensors_of(keys)) for keys in self._splits)
+        return state, Stored(**tensors_of(self._fields), splits=splits)
 
-def support_is_due(state: State) -> bool:
-    return state["count"] % _SUPPORT_PERIOD == 0
+    def remember(self, state: State, stored: Stored) -> None:
+        self._known = [state[key] for key in self.keys], stored
 
+    def _completed(self, old: State) -> State:
+        """A state with just what the step needs. It shares tensors with `old`, which stays."""
+        param, rule = self.param, self.rule
+        found = {} if is_new(old) else {key: self._placed(key, old[key]) for key in old}
+        found = {key: value for key, value in found.items() if value is not None}
+        x = working_point(local(param), local(found.get("master")))
+        found = brought_forward(found, x, self.group, rule, self.geometry, self.terms)
+        state = dict.fromkeys((*OPTIONAL, "by_rows"), False) | vars(rule.progress())
+        state = {key: found.get(key, default) for key, default in state.items()}
+        like = torch.empty_like(x)
+        for key in self.keys:
+            own = local(found[key]) if key in found else self._first(key, x)
+            if own.shape == x.shape and own.shape != ():
+                own = laid_like(own, like, own.dtype)
+            state[key] = laid_out_as(param, own.resolve_neg())
+        for term in self.terms:
+            if term.is_count:
+                key = f"head_start{term.suffix}"
+                state[key] = found[key] if key in found else head_start(term, whole(param))
+        return state
 
-def next_support(term: Term, state: State, x: Tensor, dual: Tensor, geometry: Geometry) -> Tensor:
-    """The entries that the prox keeps, with the share of zeros that is due."""
-    u = term.operator.apply(x)
-    if state["rho"]:
-        u = u.sub(dual, alpha=1 / (state["rho"] * term.factor))
-    had = head_start(term, state, x)
-    progress = max(term.penalty.progress(state["count"]), had)
-    if term.is_direct and had < 1:
-        u = favouring_blocks(term.penalty, u, geometry, progress)
-    return torch.empty_like(dual, dtype=torch.bool).copy_(term.penalty.support(u, progress))
+    def _placed(self, key: str, value: Any) -> Any:
+        """On the parameter's device, in its dtype. None for the state of a term that is gone."""
+        if not isinstance(value, Tensor) or key == "beta":
+            return value
+        if is_split_key(key):
+            shapes = [t.image.shape for t in self.terms if key in t.keys]
+            if [value.shape] != shapes:
+                return None
+        elif key in self.keys and key != "start" and value.shape != self.param.shape:
+            raise ValueError(f"its {key} has shape {tuple(value.shape)}")
+        return value.to(self.param.device, self._dtype(key))
 
+    def _dtype(self, key: str) -> torch.dtype:
+        dtype = working_dtype(self.param)
+        if key == "squares" and not self._as_real:
+            return dtype.to_real()
+        return torch.bool if key.startswith("support") else dtype
 
-def laid_like(tensor: Tensor | None, x: Tensor) -> Tensor | None:
-    """With x's strides, and with no pending negation for the compiled kernel to miss."""
-    if tensor is None or (tensor.stride() == x.stride() and not tensor.is_neg()):
-        return tensor
-    return torch.empty_strided(x.shape, x.stride(), dtype=tensor.dtype, device=x.device).copy_(
-        tensor
-    )
+    def _first(self, key: str, x: Tensor) -> Tensor:
+        if key in ("average", "start", "master"):
+            return x.clone()
+        if key == "momentum_buffer" and self.param.grad is not None:  # RiemannianSGD's start
+            gradient = local_gradient(self.param, self.param.grad).to_dense()
+            return torch.empty_like(x).copy_(gradient).mul_(-1 if self.group["maximize"] else 1)
+        for term in self.terms:
+            if key == term.auxiliary_key:
+                return term.operator.apply(x).clone()
+            if key in term.keys:
+                like = x if term.is_direct else term.image
+                return torch.full_like(like, key == term.support_key, dtype=self._dtype(key))
+        return torch.zeros_like(x, dtype=self._dtype(key))
 
-
-def with_spare_slots(state: State, param: Tensor) -> State:
-    """A template for torch.distributed.checkpoint, which loads a tensor only into a tensor."""
-    x = working_point(param, state.get("master"))
-    return state | {key: x.clone() for key in OPTIONAL if held(state, key) is None}
+    def template(self) -> State:
+        """For torch.distributed.checkpoint, which loads a tensor only into a tensor."""
+        state, x = self._completed({}), working_point(local(self.param), None)
+        spare = [key for key in OPTIONAL if held(state, key) is None]
+        return state | {key: laid_out_as(self.param, x.clone()) for key in spare}

@@ -1,223 +1,170 @@
 """One step of all groups. Nothing changes until every check has passed."""
 
 import math
-from collections.abc import Mapping
-from operator import itemgetter
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._control import paper, second_look
-from .._kernels import compiled, stacks, tensor
-from .._plumbing.options import describe
+from .._control.common import Decision
+from .._kernels import Batch, trial
+from .._kernels.job import Job
 from .._plumbing.precision import exact_maths
-from .._records import Report, record
-from .._tensors import Group, State
-from . import checks, layout, travel
-from .member import Member
-from .plan import Plan
+from .._plumbing.signals import uninterrupted
+from .._ranks.team import Team, team_of
+from .._records import Measures
+from .._tensors import Coefficient, Group, State, read
+from . import checks, replicas, supports
+from .gather import Entry, gather, write_points, write_state
+from .plan import GroupPlans
 
-_read_report = itemgetter(*layout.REPORTED)
+
+@dataclass
+class Run:
+    """What a step needs of the optimizer."""
+
+    groups: list[Group]
+    plans: list[GroupPlans]
+    states: dict[Tensor, State]
+    advice: checks.Advice
+    replicas: Any  # the process group whose ranks hold the same parameters, or None
 
 
-class Update:
-    def __init__(
-        self,
-        groups: list[Group],
-        states: dict[Tensor, State],
-        plans: list[Plan],
-        advice: checks.Advice,
-    ) -> None:
-        self.groups, self.states, self.plans, self.advice = groups, states, plans, advice
-        self.members: list[Member] = []
-        self.handle: Any = None  # of the compiled kernel's jobs
-        self.accumulated = False
+@dataclass
+class SecondLook:
+    """What a closure's evaluation at the previous point found."""
 
-    def run(self, earlier: Mapping[Tensor, Tensor], carried: list[Tensor], remember: bool) -> bool:
-        """False if the step was skipped. `remember` keeps this point for the next closure."""
-        quick = not earlier and not remember and self._gather_quickly() and self._measure_quickly()
-        if quick and self._decide() and not self.risky:
-            compiled.step(self.handle, self.members)
-            self._commit({})
-            return True
-        with exact_maths():
-            self._gather(earlier)
-            self._measure(carried)
-            return self._decide() and self._move(remember)
+    gradients: dict[Tensor, Tensor] = field(default_factory=dict)
+    carried: list[Tensor] = field(default_factory=list)  # see Measures.carried
+    remember: bool = False  # keep this point for the next closure
 
-    def lay_out(self) -> None:
-        """Give each parameter that has a gradient its whole state, without a step."""
-        with exact_maths():
-            self._gather({})
-            for member in self.members:
-                member.state, member.direct = (
-                    layout.with_spare_slots(member.state, member.param),
-                    False,
-                )
-                member.enter(self.states)
 
-    def _gather_quickly(self) -> bool:
-        """True if all is as the compiled kernel left it."""
-        get = self.states.get
-        for plan in self.plans:
-            if plan.options.paper:
-                return False
-            for member in plan.members:
-                if (gradient := member.param.grad) is not None:
-                    if not member.load_quickly(get(member.param), gradient):
-                        return False
-                    self.members.append(member)
-        return bool(self.members)
+def take_step(run: Run, look: SecondLook) -> bool:
+    """False if the step was skipped."""
+    with exact_maths():
+        entries = gather(run.groups, run.plans, run.states, look.gradients)
+        team = team_of([entry.plan.param for entry in entries], run.replicas)
+        batch = Batch([entry.job for entry in entries])
+        measures = batch.measure(look.carried) if entries else []
+        if team:
+            measures = team.joined(measures, [entry.job.kind.cut for entry in entries])
+        for entry, own in zip(entries, measures):
+            if not checks.is_finite(entry, own):
+                return checks.refuse(run.groups, entry, own)
 
-    def _measure_quickly(self) -> bool:
-        """False if a tensor has been replaced by one that does not fit."""
-        self.handle = compiled.measure(self.members)
-        if self.handle is None:
-            return False
-        if due := [member for member in self.members if member.travel_is_due]:
-            with torch.no_grad():
-                travelled = travel.distances({member: member.state for member in due})
-                travel.note(travelled, iter(stacks.read(list(travelled.values()))))
-        return True
-
-    def _gather(self, earlier: Mapping[Tensor, Tensor]) -> None:
-        self.members = []
-        for plan in self.plans:
-            for member in plan.members:
-                param = member.param
-                if (gradient := param.grad) is None:
-                    continue
-                before = earlier.get(param, gradient) if earlier else None
-                try:
-                    member.load(self.states.get(param), gradient, before)
-                except (ValueError, RuntimeError) as error:
-                    if type(error) not in (ValueError, RuntimeError):
-                        raise
-                    raise type(error)(f"{describe(self.groups, param)}: {error}") from error
-                if member.lacks_extension:
-                    self.advice.on_slow_path()
-                self.members.append(member)
-
-    def _measure(self, carried: list[Tensor]) -> None:
-        self.compiled = [member for member in self.members if member.form]
-        self.handle = compiled.measure(self.compiled) if self.compiled else None
-        if self.handle is None:  # such as a tensor subclass with no memory of its own
-            for member in self.compiled:
-                member.form, member.direct = None, False
-            self.compiled = []
-        others = [member for member in self.members if not member.form]
-        travelled = travel.distances({m: m.state for m in self.members if m.travel_is_due})
-        if not (others or carried or travelled):
-            return
-        # The tensor kernel's last reports are still on their device, and come with this read.
-        waiting = [
-            (m.state, k) for m in others for k in layout.REPORTED if torch.is_tensor(m.state[k])
-        ]
-        reports = [state[key] for state, key in waiting]
-        values = iter(stacks.measure(others, [*reports, *travelled.values(), *carried]))
-        for (state, key), value in zip(waiting, values):
-            state[key] = value
-        travel.note(travelled, values)
-        self.accumulated = any(values)
-
-    def _decide(self) -> bool:
-        self.risky: list[Member] = []
-        for member in self.members:
-            measures, plan, state = member.measures, member.plan, member.state
-            gradient, point, violation, correction, memory = measures[:5]
-            if not gradient + point + correction + memory + violation < member.largest_square:
-                return self._refuse(member)
-            member.coefficients, member.progress, length = plan.rule.decide(
-                plan.options,
-                member.facts,
-                record(plan.rule.progress, member.read_progress(state)),
-                record(Report, _read_report(state)),
-                measures,
-            )
-            if not member.facts.compact:
-                length += math.sqrt(point)
-            member.careful = not (
-                length <= member.longest and violation <= member.geometry.tolerance
-            )
-            if member.careful:
-                self.risky.append(member)
-        return True
-
-    def _refuse(self, member: Member) -> bool:
-        if member.plan.group["skip_nonfinite"]:
-            return False
-        raise checks.nonfinite_error(self.groups, member)
-
-    def _move(self, remember: bool) -> bool:
+        decisions = _decide(entries, measures)
+        chosen = supports.choose(entries, decisions, run.replicas)
         # A step that might go wrong is worked out and looked at before anything is written.
-        risky = self.risky
-        outcomes = [stacks.run([member]) for member in risky]
-        sums = [t.x.to(m.param.dtype).isfinite().all() for m, (t, _) in zip(risky, outcomes)]
-        for member, finite in zip(risky, stacks.read(sums)):
-            if not finite:
-                return self._refuse(member)
-        for member in risky:
-            if member.is_new:
-                checks.warn_if_off_manifold(self.groups, member)
+        risky = [
+            (entry, own, trial(entry.job, decision.coefficients))
+            for entry, own, decision in zip(entries, measures, decisions)
+            if checks.is_risky(entry, own, decision)
+        ]
+        for (entry, own, _), spoilt in zip(risky, _spoilt(risky, team)):
+            if spoilt:
+                return checks.refuse(run.groups, entry, own)
+        for entry, own, _ in risky:
+            checks.warn_if_off_manifold(run.groups, entry, own)
+        kept = [e.job.x.clone() if look.remember and e.rows is None else None for e in entries]
 
-        points = {m: m.tensors.x.clone() for m in self.members if remember and m.rows is None}
-        for member, outcome in zip(risky, outcomes):
-            stacks.keep([member], outcome)
-            member.direct = False  # its report has yet to be read
-        for stack in stacks.stacks_of([m for m in self.members if not (m.form or m.careful)]):
-            stacks.keep(stack, stacks.run(stack))
-        if self.compiled:
-            compiled.step(self.handle, self.compiled)
-        for plan in self.plans:
-            if plan.group["paper"]:
-                self._ascend(plan)
-        self._commit(points)
-        return True
+        with uninterrupted():
+            _move(entries, measures, decisions, batch, {entry.job: t for entry, _, t in risky})
+            supports.keep(chosen)
+            write_points(entries)
+            for entry, decision, previous in zip(entries, decisions, kept):
+                write_state(entry, decision.progress, previous, run.states)
+            _advance(run.groups, entries, measures, decisions)
+        if team:
+            replicas.keep_together(entries, run.replicas)
+    run.advice.watch_clipping(entries, measures)
+    return True
 
-    def _ascend(self, plan: Plan) -> None:
-        """The paper's dual step, which depends on the whole group's gap."""
-        group, members = plan.group, [m for m in self.members if m.plan is plan and m.terms]
-        if not members:
-            return
-        if group["first_gap"] is None:  # |A x_1 - y_1|, with y_1 = 0
-            group["first_gap"] = math.sqrt(sum(member.measures.image for member in members))
-        gaps = [member.report.gap for member in members]
-        if on_device := [gap for gap in gaps if torch.is_tensor(gap)]:
-            summed = torch.stack([gap.to(on_device[0].device) for gap in on_device]).sum()
-            gaps = [summed, *(gap for gap in gaps if not torch.is_tensor(gap))]
-        beta = paper.dual_step(group, plan.options.step, sum(gaps))
-        for member in members:
-            member.progress = member.progress._replace(beta=beta)
-        if isinstance(beta, float):
-            compiled.ascend(self.handle, self.compiled, dict.fromkeys(members, beta))
-            return
-        for member in members:
-            t = member.tensors
-            moved, _ = tensor.ascend(t, beta.to(t.x), member.terms)
-            torch._foreach_copy_(t.duals, moved.duals)
 
-    def _commit(self, points: Mapping[Member, Tensor]) -> None:
-        squared = checksum = 0.0
-        for plan in self.plans:
-            group, options = plan.group, plan.options
-            stepped, etas, correction, corrected = 0, 0.0, 0.0, 0.0
-            for member in plan.members:
-                if member.param.grad is None:
-                    continue
-                measures = member.measures
-                if member.tensors.earlier is not None:
-                    correction += measures.correction
-                    corrected += measures.gradient
-                member.commit(self.states, points.get(member, False))
-                stepped, etas = stepped + 1, etas + member.coefficients.eta
-                squared, checksum = squared + measures.gradient, checksum + measures.checksum
-            if stepped or not options.paper:  # RiemannianSGD counts idle steps
-                group["step"] = options.step
-            if stepped:
-                group["step_size"], group["trust"] = etas / stepped, 0.0
-                if options.lr > group["peak_lr"]:
-                    group["peak_lr"] = options.lr
-                if corrected and options.momentum is None and not self.accumulated:
-                    group["trust"] = second_look.trust_in(options.step, correction, corrected)
-        self.advice.watch_clipping(self.members, squared, checksum)
+def _decide(entries: Sequence[Entry], measures: Sequence[Measures]) -> list[Decision]:
+    # Whether travelling pays is a question for all parameters that set out together.
+    onward: dict[int, float] = defaultdict(float)
+    looking = [(e.state["points"], own) for e, own in zip(entries, measures) if e.job.looks]
+    for age, own in looking:
+        onward[age] += own.onward
+    for age, own in looking:
+        own.onward = onward[age]
+    return [
+        e.plan.rule.decide(e.options, e.facts(own), e.plan.layout.progress(e.state), own)
+        for e, own in zip(entries, measures)
+    ]
+
+
+def _spoilt(risky: Sequence[tuple[Entry, Measures, Any]], team: Team | None) -> list[float]:
+    flags = read([~tried.point.to(e.plan.param.dtype).isfinite().all() for e, _, tried in risky])
+    return team.summed(flags) if team and flags else flags
+
+
+def _move(
+    entries: Sequence[Entry],
+    measures: Sequence[Measures],
+    decisions: Sequence[Decision],
+    batch: Batch,
+    trials: dict[Job, Any],
+) -> None:
+    coefficients = {}
+    for entry, decision in zip(entries, decisions):
+        if entry.job.stored.start is not None and decision.progress.points == 1:
+            entry.job.stored.start.copy_(entry.job.x)
+        if entry.job not in trials:
+            coefficients[entry.job] = decision.coefficients
+    gaps = batch.step(coefficients)
+    for job, tried in trials.items():
+        tried.keep()
+        gaps[job] = tried.gap
+
+    # The paper's dual step depends on the whole group's gap.
+    blocks: dict[int, list[tuple[Entry, Measures, Decision]]] = defaultdict(list)
+    for entry, own, decision in zip(entries, measures, decisions):
+        if entry.options.group["paper"] and entry.job.kind.terms:
+            blocks[entry.job.kind.group].append((entry, own, decision))
+    for block in blocks.values():
+        options, jobs = block[0][0].options, [entry.job for entry, _, _ in block]
+        if options.group["first_gap"] is None:  # |A x_1 - y_1|, with y_1 = 0
+            options.group["first_gap"] = math.sqrt(sum(own.image for _, own, _ in block))
+        beta = paper.dual_step(
+            options.group, options.step, _total([gaps.get(j, 0.0) for j in jobs])
+        )
+        batch.ascend(dict.fromkeys(jobs, beta))
+        for _, _, decision in block:
+            decision.progress.beta = beta
+
+
+def _total(numbers: Sequence[Coefficient]) -> Coefficient:
+    tensors = [number for number in numbers if isinstance(number, Tensor)]
+    on_host = sum(number for number in numbers if not isinstance(number, Tensor))
+    if not tensors:
+        return on_host
+    return torch.stack([tensor.to(tensors[0].device) for tensor in tensors]).sum() + on_host
+
+
+def _advance(
+    groups: list[Group],
+    entries: Sequence[Entry],
+    measures: Sequence[Measures],
+    decisions: Sequence[Decision],
+) -> None:
+    """The groups' running values."""
+    places: dict[int, list[int]] = defaultdict(list)
+    for index, entry in enumerate(entries):
+        places[entry.job.kind.group].append(index)
+    for group in groups:
+        own = places[id(group)]
+        if own or not group["paper"]:  # RiemannianSGD counts idle steps
+            group["step"] += 1
+        if not own:
+            continue
+        group["step_size"] = sum([decisions[index].step_size for index in own]) / len(own)
+        group["peak_lr"], group["trust"] = max(group["peak_lr"], entries[own[0]].options.lr), 0.0
+        twice = [measures[index] for index in own if entries[index].job.earlier is not None]
+        if twice and second_look.applies(group) and not measures[0].carried:
+            correction, gradient = sum(m.correction for m in twice), sum(m.gradient for m in twice)
+            group["trust"] = second_look.trust_in(group["step"], correction, gradient)

@@ -1,4 +1,4 @@
-// One iteration on one piece of a parameter. _kernels/tensor.py is the reference for this file.
+// One iteration on one piece of a parameter. _kernels/iterate.py and measure.py do the same.
 #pragma once
 
 #include "geometry.h"
@@ -7,13 +7,19 @@ namespace marsadmm {
 namespace {
 
 template <class T>
+struct Spare {
+  T *first, *second;
+};
+
+template <class T>
 class Piece {
   using V = Vec<T>;
-  static constexpr int kSums = 5;
+  static constexpr int kSums = 6;
 
  public:
-  Piece(const Job& job, Index offset, Matrix<T> matrix, Scratch scratch)
-      : job_(job), c_(job.coefficients), m_(matrix), scratch_(scratch) {
+  // `spare` is room for two more matrices that are laid out like this one.
+  Piece(const Job& job, Index offset, Matrix<T> matrix, Spare<T> spare, Scratch scratch)
+      : job_(job), c_(job.coefficients), m_(matrix), spare_(spare), scratch_(scratch) {
     for (int slot = 0; slot < kSupport; ++slot) {
       at_[slot] = job.data[slot] ? static_cast<T*>(job.data[slot]) + offset : nullptr;
     }
@@ -22,29 +28,44 @@ class Piece {
   }
 
   Measures measure() {
-    const T *x = at_[kX], *g = at_[kGradient], *earlier = at_[kEarlier];
-    const T* memory = job_.measure_memory ? at_[kMemory] : nullptr;
+    enum { kOfGradient, kOfPoint, kOfCorrection, kOfMemory, kChecksum, kLag };
+    const T *x = at_[kX], *g = at_[kGradient], *earlier = at_[kEarlier], *mean = at_[kMean];
+    const T* memory = job_.looks || !at_[kSquares] ? at_[kMemory] : nullptr;
+    const bool weighted = at_[kDual] && !support_;
     double sums[kSums];
     sum_over(sums, [=](Index i, auto count, V* sum) {
       const V gradient = load(g + i, count), point = load(x + i, count);
-      add_square(sum[0], gradient);
-      add_square(sum[1], point);
-      if (earlier) add_square(sum[2], gradient - load(earlier + i, count));
-      if (memory) add_square(sum[3], load(memory + i, count));
-      sum[4] = sum[4] + gradient;
+      add_square(sum[kOfGradient], gradient);
+      add_square(sum[kOfPoint], point);
+      if (earlier) add_square(sum[kOfCorrection], gradient - load(earlier + i, count));
+      if (memory) add_square(sum[kOfMemory], load(memory + i, count));
+      if (weighted) sum[kChecksum] = sum[kChecksum] + larger(gradient, V{} - gradient);
+      if (mean) add_square(sum[kLag], load(mean + i, count) - point);
     });
-    return {sums[0], sums[1], m_.violation(x, scratch_), sums[2], sums[3], sums[4]};
+    Measures found{};
+    found.gradient = sums[kOfGradient];
+    found.point = sums[kOfPoint];
+    found.correction = sums[kOfCorrection];
+    found.memory = sums[kOfMemory];
+    found.checksum = sums[kChecksum];
+    found.lag = sums[kLag];
+    found.violation = m_.violation(x, scratch_);
+    if (job_.estimator == kRecursive && at_[kDual]) found.image = found.point;
+    if (support_ && at_[kDual] && at_[kSquares]) found.outside = outside_support();
+    if (job_.looks) look(found);
+    return found;
   }
 
-  Report step() {
-    T* const direction = scratch_.take<T>(m_.size());
-    if (c_.estimator == +kAverage) return average(direction);
-    c_.estimator == +kHeavyBall ? heavy_ball(direction) : recursive(direction);
-    T* const carried = c_.estimator == +kHeavyBall ? at_[kMemory] : nullptr;
+  // Returns |x - y|^2 for the paper's estimator, whose dual step has to wait for all gaps.
+  double step() {
+    T* const direction = spare_.first;
+    if (job_.estimator == kAverage) return average(direction), 0.0;
+    job_.estimator == kHeavyBall ? heavy_ball(direction) : recursive(direction);
+    prepare_move(direction);
+    T* const carried = job_.estimator == kHeavyBall ? at_[kMemory] : nullptr;
     m_.retract(at_[kX], direction, static_cast<T>(-c_.eta), carried, scratch_);
-    Report report;
-    report.gap = ascend();
-    return report;
+    const double gap = ascend();
+    return job_.estimator == kRecursive ? gap : 0.0;
   }
 
   // lambda -= beta (x - y). Returns |x - y|^2.
@@ -56,15 +77,16 @@ class Piece {
     sum_over(sums, [=](Index i, auto count, V* sum) {
       const V gap = load(x + i, count) - load(y + i, count);
       store(dual + i, load(dual + i, count) - beta * gap, count);
-      add_square(sum[0], gap);
+      add_square(*sum, gap);
     });
-    return sums[0];
+    return *sums;
   }
 
  private:
   const Job& job_;
   const Coefficients& c_;
   const Matrix<T> m_;
+  const Spare<T> spare_;
   Scratch scratch_;
   T* at_[kSupport];
   const unsigned char* support_;
@@ -106,8 +128,7 @@ class Piece {
   };
 
   Gradient gradient(Slot values, Slot point) const {
-    return {at_[values], at_[point], static_cast<T>(c_.gradient_factor),
-            static_cast<T>(c_.weight_decay)};
+    return {at_[values], at_[point], static_cast<T>(c_.sign), static_cast<T>(c_.weight_decay)};
   }
 
   // rho (u - y), where u = x - lambda / rho and y = prox(u). Writes y if it is kept.
@@ -140,7 +161,58 @@ class Piece {
             static_cast<T>(threshold)};
   }
 
-  Report average(T* u) {
+  double outside_support() const {
+    const T* const x = at_[kX];
+    const unsigned char* const support = support_;
+    double sums[kSums];
+    sum_over(sums, [=](Index i, auto count, V* sum) {
+      const V point = load(x + i, count);
+      add_square(*sum, point - point * load_flags<T>(support + i, count));
+    });
+    return *sums;
+  }
+
+  // The sums along the way from the start.
+  void look(Measures& found) const {
+    enum { kOfSquares, kWeight, kTravel, kOnward };
+    const T *x = at_[kX], *start = at_[kStart], *squares = at_[kSquares], *dual = at_[kDual];
+    const T* const settled = job_.to_average ? at_[kMean] : x;
+    T* const tangent = spare_.first;
+    m_.entrywise([=](Index i, auto count) {
+      store(tangent + i, load(start + i, count) - load(settled + i, count), count);
+    });
+    m_.project(x, tangent, scratch_);
+    const Gradient g = gradient(kGradient, kX);
+    double sums[kSums];
+    sum_over(sums, [=](Index i, auto count, V* sum) {
+      const V way = load(start + i, count) - load(x + i, count), power = load(squares + i, count);
+      const V weight = unless_zero(way, root(power));
+      const V force = dual ? g(i, count) - load(dual + i, count) : g(i, count);
+      sum[kOfSquares] = sum[kOfSquares] + power;
+      sum[kWeight] = sum[kWeight] + weight;
+      sum[kTravel] = sum[kTravel] + weight * (way * way);
+      sum[kOnward] = sum[kOnward] + force * load(tangent + i, count);
+    });
+    found.squares = sums[kOfSquares];
+    found.weight = sums[kWeight];
+    found.travel = sums[kTravel];
+    found.onward = sums[kOnward];
+  }
+
+  // Decoupled decay, and the zeros that are held in x itself and so in its move u.
+  void prepare_move(T* u) const {
+    T* const x = at_[kX];
+    const unsigned char* const held = at_[kDual] ? nullptr : support_;
+    const T unshrunk = static_cast<T>(1 - c_.shrink);
+    if (!held && unshrunk == 1) return;
+    m_.entrywise([=](Index i, auto count) {
+      const V kept = held ? load_flags<T>(held + i, count) : splat(T(1));
+      store(x + i, unshrunk * (kept * load(x + i, count)), count);
+      if (held) store(u + i, kept * load(u + i, count), count);
+    });
+  }
+
+  void average(T* u) {
     T *const x = at_[kX], *const memory = at_[kMemory], *const squares = at_[kSquares];
     T *const mean = at_[kMean], *const dual = at_[kDual];
     const T added = static_cast<T>(c_.added), fresh = static_cast<T>(c_.fresh);
@@ -150,8 +222,8 @@ class Piece {
     // Ask for all streams at once, and not pass by pass, where the cache will keep them.
     const bool fits_cache = m_.n * m_.p <= 32768;
     const Index ahead = m_.pitch ? 2 * m_.pitch : 256;
-    const T* const streams[] = {x,    at_[kGradient],        memory,
-                                mean, squares ? squares : x, dual ? dual : x};
+    const T* const streams[] = {
+        x, at_[kGradient], memory, mean ? mean : x, squares ? squares : x, dual ? dual : x};
     m_.entrywise([=](Index i, auto count) {
       if (fits_cache) {
         UNROLLED for (const T* stream : streams) prefetch(stream + i, ahead);
@@ -163,53 +235,46 @@ class Piece {
     m_.project(x, u, scratch_);
 
     // Unscaled steps must be tangent, so there the prompt part waits for its own projection.
-    T* const prompts = dual && !squares ? scratch_.take<T>(m_.size()) : nullptr;
+    T* const prompts = dual && !squares ? spare_.second : nullptr;
     const T kept = static_cast<T>(c_.squares_kept), weight = static_cast<T>(c_.squares_added);
     const T floor = static_cast<T>(c_.floor * c_.floor) + std::numeric_limits<T>::min();
-    double sums[kSums];
-    sum_over(sums, [=](Index i, auto count, V* sum) {
+    const T epsilon = static_cast<T>(c_.epsilon), gain = static_cast<T>(c_.pull_gain);
+    double length[kSums];
+    sum_over(length, [=](Index i, auto count, V* sum) {
       const V force = load(u + i, count), old = load(memory + i, count);
-      const V v = old + added * (force - old);
+      const V v = added == 1 ? force : old + added * (force - old);
       V direction = v + fresh * (force - v);
       store(memory + i, v, count);
       if (dual) {
-        const V w = penalty(i, count), before = load(dual + i, count);
-        const V after = before - added * (w + before), prompt = (1 - fresh) * (w + after);
-        store(dual + i, after, count);
-        add_square(sum[1], w + before);
-        if (prompts) store(prompts + i, prompt, count);
-        if (!prompts) direction = direction + prompt;
+        const V before = load(dual + i, count), excess = penalty(i, count) + before;
+        store(dual + i, before - added * excess, count);
+        if (prompts) store(prompts + i, gain * excess, count);
+        if (!prompts) direction = direction + gain * excess;
       }
       if (squares) {
         const V power = kept * load(squares + i, count) + weight * (force * force);
         store(squares + i, power, count);
-        direction = direction / root(floor + power);
-        sum[2] = sum[2] + power;
+        direction = direction / (epsilon + root(floor + power));
       }
       store(u + i, direction, count);
-      add_square(sum[0], direction);
+      add_square(*sum, direction);
     });
-    Report report{sums[0], 0, sums[1], sums[2]};
     if (prompts) {
       m_.project(x, prompts, scratch_);
-      sum_over(sums, [=](Index i, auto count, V* sum) {
-        const V direction = load(u + i, count) + load(prompts + i, count);
-        store(u + i, direction, count);
-        add_square(sum[0], direction);
+      m_.entrywise([=](Index i, auto count) {
+        store(u + i, load(u + i, count) + load(prompts + i, count), count);
       });
-      report.length = sums[0];
     }
 
-    const T scale = static_cast<T>(-c_.eta), averaged = static_cast<T>(c_.averaged);
-    squares ? m_.retract_any(x, u, scale, std::sqrt(report.length), scratch_)
+    prepare_move(u);
+    const T scale = static_cast<T>(-c_.eta), lagging = static_cast<T>(1 - c_.averaged);
+    squares ? m_.retract_any(x, u, scale, std::sqrt(*length), scratch_)
             : m_.retract(x, u, scale, nullptr, scratch_);
-    sum_over(sums, [=](Index i, auto count, V* sum) {
-      const V point = load(x + i, count), lag = (1 - averaged) * (load(mean + i, count) - point);
-      store(mean + i, point + lag, count);
-      add_square(sum[0], lag);
+    if (!mean) return;
+    m_.entrywise([=](Index i, auto count) {
+      const V point = load(x + i, count);
+      store(mean + i, point + lagging * (load(mean + i, count) - point), count);
     });
-    report.lag = sums[0];
-    return report;
   }
 
   void heavy_ball(T* u) {
@@ -260,11 +325,10 @@ class Piece {
 
   void add_pull(T* u) {
     if (!at_[kDual]) return;
-    Scratch scratch = scratch_;
-    T* const w = scratch.take<T>(m_.size());
+    T* const w = spare_.second;
     const Pull penalty = pull();
     m_.entrywise([=](Index i, auto count) { store(w + i, penalty(i, count), count); });
-    m_.project(at_[kX], w, scratch);
+    m_.project(at_[kX], w, scratch_);
     const T gain = static_cast<T>(c_.pull_gain);
     m_.entrywise([=](Index i, auto count) {
       store(u + i, load(u + i, count) + gain * load(w + i, count), count);

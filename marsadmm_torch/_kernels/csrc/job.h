@@ -1,4 +1,4 @@
-// What Python hands to the kernel. The records mirror those of _records.py, field for field.
+// What Python hands to the kernel. The records are filled from those of _records.py by name.
 #pragma once
 
 #include <algorithm>
@@ -30,17 +30,38 @@ struct Layout {
 };
 
 struct Coefficients {
-  double estimator, eta, rho, beta, penalty_weight, gradient_factor, weight_decay;
-  double kept, added, fresh, correction, pull_gain, squares_kept, squares_added, floor, averaged;
+  double eta, rho, penalty_weight, sign, weight_decay, shrink, beta, kept, added, fresh;
+  double correction, pull_gain, squares_kept, squares_added, floor, epsilon, averaged;
 };
 
 struct Measures {
-  double gradient = 0, point = 0, violation = 0, correction = 0, memory = 0, checksum = 0;
+  double gradient, point, violation, correction, memory, checksum, lag, image, outside;
+  double squares, weight, travel, onward;
 };
 
-struct Report {
-  double length = 0, lag = 0, gap = 0, squares = 0;
+template <class Record>
+struct Field {
+  const char* name;
+  double Record::* member;
 };
+
+#define MARSADMM_FIELD(name) {#name, &Coefficients::name}
+constexpr Field<Coefficients> kCoefficients[] = {
+    MARSADMM_FIELD(eta),          MARSADMM_FIELD(rho),           MARSADMM_FIELD(penalty_weight),
+    MARSADMM_FIELD(sign),         MARSADMM_FIELD(weight_decay),  MARSADMM_FIELD(shrink),
+    MARSADMM_FIELD(beta),         MARSADMM_FIELD(kept),          MARSADMM_FIELD(added),
+    MARSADMM_FIELD(fresh),        MARSADMM_FIELD(correction),    MARSADMM_FIELD(pull_gain),
+    MARSADMM_FIELD(squares_kept), MARSADMM_FIELD(squares_added), MARSADMM_FIELD(floor),
+    MARSADMM_FIELD(epsilon),      MARSADMM_FIELD(averaged)};
+#undef MARSADMM_FIELD
+#define MARSADMM_FIELD(name) {#name, &Measures::name}
+constexpr Field<Measures> kMeasures[] = {
+    MARSADMM_FIELD(gradient),   MARSADMM_FIELD(point),  MARSADMM_FIELD(violation),
+    MARSADMM_FIELD(correction), MARSADMM_FIELD(memory), MARSADMM_FIELD(checksum),
+    MARSADMM_FIELD(lag),        MARSADMM_FIELD(image),  MARSADMM_FIELD(outside),
+    MARSADMM_FIELD(squares),    MARSADMM_FIELD(weight), MARSADMM_FIELD(travel),
+    MARSADMM_FIELD(onward)};
+#undef MARSADMM_FIELD
 
 enum Slot {
   kX,
@@ -50,6 +71,7 @@ enum Slot {
   kMemory,
   kSquares,
   kMean,
+  kStart,
   kAuxiliary,
   kDual,
   kSupport,
@@ -59,12 +81,13 @@ enum Slot {
 // One parameter. All of its tensors have the same strides, and an absent one is null.
 struct Job {
   Layout layout;
-  bool is_double, measure_memory;
+  int estimator;
+  bool is_double, looks, to_average;
   void* data[kSlots];
   double l1_weight;
   Coefficients coefficients;
   Measures measures;
-  Report report;
+  double gap;  // |x - y|^2 after the paper's step
 };
 
 enum Phase { kMeasure, kStep, kAscend };

@@ -4,6 +4,7 @@
 
 #include <cstdint>
 #include <new>
+#include <unordered_map>
 
 #include "job.h"
 #include "threads.h"
@@ -36,15 +37,49 @@ struct Form {
   std::int64_t shape[kMostDimensions], strides[kMostDimensions];
 };
 
-// Jobs between their measuring and their step. `owners` keep the tensors' memory alive.
-struct Batch {
-  std::vector<Job> jobs;
-  std::vector<PyObject*> owners;
-
-  ~Batch() {
-    for (PyObject* owner : owners) Py_DECREF(owner);
-  }
+struct Release {
+  void operator()(PyObject* object) const { Py_DECREF(object); }
 };
+using Reference = std::unique_ptr<PyObject, Release>;
+
+// Leaves for the module's edge, with Python's error set.
+struct Raised {};
+
+Reference checked(PyObject* object) {
+  if (!object) throw Raised{};
+  return Reference(object);
+}
+
+[[noreturn]] void refuse(const char* message) {
+  PyErr_SetString(PyExc_ValueError, message);
+  throw Raised{};
+}
+
+// Python's string for a literal, made once. Attributes are found fastest by interned names.
+PyObject* name_of(const char* literal) {
+  static std::unordered_map<const char*, PyObject*> names;
+  PyObject*& name = names[literal];
+  if (!name) name = checked(PyUnicode_InternFromString(literal)).release();
+  return name;
+}
+
+Reference get(PyObject* record, const char* name) {
+  return checked(PyObject_GetAttr(record, name_of(name)));
+}
+
+double as_number(PyObject* number) {
+  const double value = PyFloat_AsDouble(number);
+  if (value == -1 && PyErr_Occurred()) throw Raised{};
+  return value;
+}
+
+double number(PyObject* record, const char* name) { return as_number(get(record, name).get()); }
+
+PyObject* item(PyObject* list, std::size_t index) {
+  PyObject* const found = PyList_GetItem(list, static_cast<Py_ssize_t>(index));
+  if (!found) throw Raised{};
+  return found;
+}
 
 struct InstructionSet {
   const char* name;
@@ -66,17 +101,6 @@ InstructionSet chosen{"baseline", run_baseline};
 PyObject* to_dlpack = nullptr;
 const Exchange* exchange = nullptr;
 
-bool describe(PyObject* tensor, Description& found, Batch& batch) {
-  PyObject* const owner =
-      exchange ? Py_NewRef(tensor) : PyObject_CallFunctionObjArgs(to_dlpack, tensor, nullptr);
-  if (!owner) return false;
-  batch.owners.push_back(owner);
-  if (exchange) return exchange->describe(tensor, &found) == 0;
-  const void* const held = PyCapsule_GetPointer(owner, "dltensor");
-  if (held) found = *static_cast<const Description*>(held);
-  return held != nullptr;
-}
-
 bool fits(const Description& tensor, const Form& form, bool flags) {
   if (tensor.device_type != kCpu || tensor.ndim != form.ndim || tensor.lanes != 1) return false;
   if (tensor.code != (flags ? kBoolCode : kFloatCode) || tensor.bits != (flags ? 8 : form.bits))
@@ -89,129 +113,147 @@ bool fits(const Description& tensor, const Form& form, bool flags) {
   return true;
 }
 
-// Reads (form, l1 weight, measure memory, *tensors). False if a tensor does not have the form.
-bool bind(PyObject* item, Job& job, Batch& batch) {
-  if (PyTuple_Size(item) != 3 + kSlots || PyBytes_Size(PyTuple_GetItem(item, 0)) != sizeof(Form))
-    return false;
-  Form form;
-  std::memcpy(&form, PyBytes_AsString(PyTuple_GetItem(item, 0)), sizeof form);
-  job.layout = {static_cast<int>(form.geometry), static_cast<Index>(form.batch),
-                static_cast<Index>(form.n), static_cast<Index>(form.p), form.column_major != 0};
-  job.is_double = form.bits == 64;
-  job.l1_weight = PyFloat_AsDouble(PyTuple_GetItem(item, 1));
-  job.measure_memory = PyTuple_GetItem(item, 2) == Py_True;
-  for (int slot = 0; slot < kSlots; ++slot) {
-    PyObject* const tensor = PyTuple_GetItem(item, 3 + slot);
-    if (tensor == Py_None) continue;
+// The jobs of one call. Each call looks at the tensors afresh, and holds their storages: a tensor
+// alone would not keep its memory if another thread gave it new data.
+class Batch {
+ public:
+  std::vector<Job> jobs;
+  const Reference written = checked(PyList_New(0));
+
+  explicit Batch(PyObject* tasks) : jobs(static_cast<std::size_t>(PyList_Size(tasks))) {
+    for (std::size_t i = 0; i < jobs.size(); ++i) bind(item(tasks, i), jobs[i]);
+  }
+
+  // Runs without the GIL. Memory is set aside first, so running out of it changes nothing.
+  void run(Phase phase, int threads) {
+    const std::unique_ptr<PyThreadState, void (*)(PyThreadState*)> released(PyEval_SaveThread(),
+                                                                            PyEval_RestoreThread);
+    chosen.run(phase, jobs, std::max(threads, 1));
+  }
+
+ private:
+  std::vector<Reference> held_;
+
+  void bind(PyObject* task, Job& job) {
+    const Reference packed = get(task, "form"), own = get(task, "job");
+    if (!PyBytes_Check(packed.get()) || PyBytes_Size(packed.get()) != sizeof(Form))
+      refuse("the compiled kernel has no form for this tensor");
+    Form form;
+    std::memcpy(&form, PyBytes_AsString(packed.get()), sizeof form);
+    job.layout = {static_cast<int>(form.geometry), static_cast<Index>(form.batch),
+                  static_cast<Index>(form.n), static_cast<Index>(form.p), form.column_major != 0};
+    job.is_double = form.bits == 64;
+    job.estimator = static_cast<int>(number(task, "estimator"));
+    job.l1_weight = number(task, "l1_weight");
+    job.looks = get(own.get(), "looks").get() == Py_True;
+    job.to_average = get(own.get(), "to_average").get() == Py_True;
+    job.coefficients.sign = number(own.get(), "sign");
+    job.coefficients.weight_decay = number(own.get(), "weight_decay");
+
+    const auto take = [&](Slot slot, PyObject* record, const char* name, bool changes) {
+      const Reference tensor = get(record, name);
+      if (tensor.get() == Py_None) return;
+      job.data[slot] = memory_of(tensor.get(), form, slot == kSupport);
+      if (changes && PyList_Append(written.get(), tensor.get())) throw Raised{};
+    };
+    const Reference stored = get(own.get(), "stored"), splits = get(stored.get(), "splits");
+    take(kX, own.get(), "x", true);
+    take(kGradient, task, "gradient", false);
+    take(kEarlier, task, "earlier", false);
+    take(kPrevious, task, "previous", false);
+    take(kMemory, stored.get(), "memory", true);
+    take(kSquares, stored.get(), "squares", true);
+    take(kMean, stored.get(), "average", true);
+    if (job.looks) take(kStart, stored.get(), "start", false);
+    if (PyTuple_Size(splits.get()) == 1) {
+      PyObject* const split = PyTuple_GetItem(splits.get(), 0);
+      take(kAuxiliary, split, "auxiliary", true);
+      take(kDual, split, "dual", true);
+      take(kSupport, split, "support", false);
+    }
+    if (!is_complete(job)) refuse("the optimizer's state is incomplete");
+  }
+
+  char* memory_of(PyObject* tensor, const Form& form, bool flags) {
+    held_.push_back(
+        checked(PyObject_CallMethodObjArgs(tensor, name_of("untyped_storage"), nullptr)));
     Description found{};
-    if (!describe(tensor, found, batch) || !fits(found, form, slot == kSupport)) return false;
-    job.data[slot] = found.data + found.byte_offset;
+    if (exchange) {
+      if (exchange->describe(tensor, &found)) throw Raised{};
+    } else {
+      held_.push_back(checked(PyObject_CallFunctionObjArgs(to_dlpack, tensor, nullptr)));
+      const void* const described = PyCapsule_GetPointer(held_.back().get(), "dltensor");
+      if (!described) throw Raised{};
+      found = *static_cast<const Description*>(described);
+    }
+    if (!fits(found, form, flags))
+      refuse("a gradient or the optimizer's state no longer has its parameter's layout");
+    return found.data + found.byte_offset;
   }
-  return job.data[kX] && job.data[kGradient] && !PyErr_Occurred();
-}
 
-// Whether the job has the state that its estimator will touch.
-bool is_complete(const Job& job) {
-  const auto has = [&](Slot slot) { return job.data[slot] != nullptr; };
-  if (has(kEarlier) && !has(kPrevious)) return false;
-  if (job.coefficients.estimator == +kAverage)
-    return has(kMemory) && has(kMean) && !has(kAuxiliary);
-  return has(kAuxiliary) == has(kDual) &&
-         (has(kMemory) || job.coefficients.estimator == +kHeavyBall);
-}
-
-// Runs without the GIL. Memory is set aside first, so running out of it changes nothing.
-bool run(Phase phase, Batch& batch, int threads) {
-  bool done = true;
-  PyThreadState* const saved = PyEval_SaveThread();
-  try {
-    chosen.run(phase, batch.jobs, std::max(threads, 1));
-  } catch (const std::bad_alloc&) {
-    done = false;
+  // Whether the job has all that its estimator will touch.
+  static bool is_complete(const Job& job) {
+    const auto has = [&](Slot slot) { return job.data[slot] != nullptr; };
+    if (!has(kX) || !has(kGradient) || (has(kEarlier) && !has(kPrevious))) return false;
+    if (job.looks && !(has(kStart) && has(kSquares))) return false;
+    if (job.to_average && !has(kMean)) return false;
+    if (job.estimator == kAverage) return has(kMemory) && !has(kAuxiliary);
+    return has(kAuxiliary) == has(kDual) && (has(kMemory) || job.estimator == kHeavyBall);
   }
-  PyEval_RestoreThread(saved);
-  if (!done) PyErr_NoMemory();
-  return done;
-}
+};
 
-void release(PyObject* capsule) {
-  delete static_cast<Batch*>(PyCapsule_GetPointer(capsule, "batch"));
-}
-
-template <class Describe>
-PyObject* list_of(const Batch& batch, Describe describe) {
-  PyObject* list = PyList_New(static_cast<Py_ssize_t>(batch.jobs.size()));
-  for (std::size_t i = 0; list && i < batch.jobs.size(); ++i) {
-    PyObject* const item = describe(batch.jobs[i]);
-    if (!item || PyList_SetItem(list, static_cast<Py_ssize_t>(i), item)) Py_CLEAR(list);
-  }
-  return list;
-}
-
-PyObject* measure(PyObject*, PyObject* arguments) {
-  PyObject* items;
+// Calls Body(batch, a list with an item for each job, threads), and makes its errors Python's.
+template <PyObject* (*Body)(Batch&, PyObject*, int)>
+PyObject* with_batch(PyObject*, PyObject* arguments) {
+  PyObject *tasks, *items;
   int threads;
-  if (!PyArg_ParseTuple(arguments, "O!i", &PyList_Type, &items, &threads)) return nullptr;
-  std::unique_ptr<Batch> batch;
-  const Py_ssize_t count = PyList_Size(items);
+  if (!PyArg_ParseTuple(arguments, "O!O!i", &PyList_Type, &tasks, &PyList_Type, &items, &threads))
+    return nullptr;
   try {
-    batch = std::make_unique<Batch>();
-    batch->jobs.resize(static_cast<std::size_t>(count));
-    batch->owners.reserve(static_cast<std::size_t>(count) * kSlots);
+    Batch batch(tasks);
+    return Body(batch, items, threads);
   } catch (const std::bad_alloc&) {
     return PyErr_NoMemory();
+  } catch (const Raised&) {
+    return nullptr;
   }
-  for (Py_ssize_t i = 0; i < count; ++i) {
-    if (bind(PyList_GetItem(items, i), batch->jobs[static_cast<std::size_t>(i)], *batch)) continue;
-    if (PyErr_Occurred() && !PyErr_ExceptionMatches(PyExc_Exception)) return nullptr;
-    PyErr_Clear();
-    Py_RETURN_NONE;
-  }
-  if (!run(kMeasure, *batch, threads)) return nullptr;
-  PyObject* const found = list_of(*batch, [](const Job& job) {
-    const Measures& m = job.measures;
-    return Py_BuildValue("ddddddddd", m.gradient, m.point, m.violation, m.correction, m.memory,
-                         m.checksum, m.point, 0.0, 1.0);
-  });
-  PyObject* const handle = found ? PyCapsule_New(batch.get(), "batch", release) : nullptr;
-  if (handle) batch.release();
-  return Py_BuildValue("NN", handle, found);
 }
 
-PyObject* advance(Phase phase, PyObject* arguments) {
-  PyObject *handle, *items;
-  int threads;
-  if (!PyArg_ParseTuple(arguments, "OO!i", &handle, &PyList_Type, &items, &threads)) return nullptr;
-  auto* const batch = static_cast<Batch*>(PyCapsule_GetPointer(handle, "batch"));
-  if (!batch) return nullptr;
-  for (std::size_t i = 0; i < batch->jobs.size(); ++i) {
-    Job& job = batch->jobs[i];
-    PyObject* const item = PyList_GetItem(items, static_cast<Py_ssize_t>(i));
-    if (!item) return nullptr;
-    if (item == Py_None) {  // another kernel takes this one
-      job.layout.batch = 0;
-      continue;
+// Py_RETURN_NONE and its kin omit the reference under newer headers, which 3.11 needs.
+PyObject* none() { return Py_BuildValue(""); }
+
+PyObject* measure(Batch& batch, PyObject* measures, int threads) {
+  batch.run(kMeasure, threads);
+  for (std::size_t i = 0; i < batch.jobs.size(); ++i) {
+    for (const auto& field : kMeasures) {
+      const double value = batch.jobs[i].measures.*field.member;
+      if (value == 0) continue;
+      const Reference number = checked(PyFloat_FromDouble(value));
+      if (PyObject_SetAttr(item(measures, i), name_of(field.name), number.get())) throw Raised{};
     }
-    double numbers[sizeof(Coefficients) / sizeof(double)];
-    for (Py_ssize_t field = 0; field < static_cast<Py_ssize_t>(std::size(numbers)); ++field) {
-      PyObject* const number = PyTuple_GetItem(item, field);
-      if (!number) return nullptr;
-      numbers[field] = PyFloat_AsDouble(number);
-    }
-    if (PyErr_Occurred()) return nullptr;
-    std::memcpy(&job.coefficients, numbers, sizeof numbers);
-    if (!is_complete(job))
-      return PyErr_Format(PyExc_ValueError, "the optimizer's state is incomplete");
   }
-  if (!run(phase, *batch, threads)) return nullptr;
-  return list_of(*batch, [](const Job& job) {
-    const Report& r = job.report;
-    return Py_BuildValue("dddd", r.length, r.lag, r.gap, r.squares);
-  });
+  return none();
 }
 
-PyObject* step(PyObject*, PyObject* arguments) { return advance(kStep, arguments); }
-PyObject* ascend(PyObject*, PyObject* arguments) { return advance(kAscend, arguments); }
+PyObject* step(Batch& batch, PyObject* coefficients, int threads) {
+  for (std::size_t i = 0; i < batch.jobs.size(); ++i) {
+    for (const auto& field : kCoefficients)
+      batch.jobs[i].coefficients.*field.member = number(item(coefficients, i), field.name);
+  }
+  batch.run(kStep, threads);
+  const Reference gaps = checked(PyList_New(0));
+  for (const Job& job : batch.jobs) {
+    if (PyList_Append(gaps.get(), checked(PyFloat_FromDouble(job.gap)).get())) throw Raised{};
+  }
+  return PyTuple_Pack(2, gaps.get(), batch.written.get());
+}
+
+PyObject* ascend(Batch& batch, PyObject* betas, int threads) {
+  for (std::size_t i = 0; i < batch.jobs.size(); ++i)
+    batch.jobs[i].coefficients.beta = as_number(item(betas, i));
+  batch.run(kAscend, threads);
+  return none();
+}
 
 // The bytes in a row of a contiguous CPU tensor, or 0 for any other.
 std::int64_t row_bytes(const Description& tensor) {
@@ -234,17 +276,17 @@ PyObject* put_rows(PyObject*, PyObject* arguments) {
   }
   const Description &table = *found[0], &rows = *found[1], &part = *found[2];
   const std::int64_t bytes = row_bytes(table);
-  if (!bytes || row_bytes(part) != bytes || row_bytes(rows) != 8) Py_RETURN_FALSE;
+  if (!bytes || row_bytes(part) != bytes || row_bytes(rows) != 8) return PyBool_FromLong(0);
   if (part.code != table.code || part.bits != table.bits || part.shape[0] != rows.shape[0])
-    Py_RETURN_FALSE;
+    return PyBool_FromLong(0);
   const auto* const first = reinterpret_cast<std::int64_t*>(rows.data + rows.byte_offset);
   const auto outside = [&](std::int64_t row) { return row < 0 || row >= table.shape[0]; };
-  if (std::any_of(first, first + rows.shape[0], outside)) Py_RETURN_FALSE;
+  if (std::any_of(first, first + rows.shape[0], outside)) return PyBool_FromLong(0);
   for (std::int64_t i = 0; i < rows.shape[0]; ++i) {
     std::memcpy(table.data + table.byte_offset + first[i] * bytes,
                 part.data + part.byte_offset + i * bytes, static_cast<std::size_t>(bytes));
   }
-  Py_RETURN_TRUE;
+  return PyBool_FromLong(1);
 }
 
 PyObject* configure(PyObject*, PyObject* arguments) {
@@ -272,10 +314,10 @@ PyMethodDef methods[] = {
     {"configure", configure, METH_VARARGS,
      "(to_dlpack, DLPack's table, GOMP_parallel's address, widest instruction set) -> the set in "
      "use"},
-    {"measure", measure, METH_VARARGS,
-     "(jobs, threads) -> (batch, measures), or None if a tensor does not fit"},
-    {"step", step, METH_VARARGS, "(batch, coefficients, threads) -> reports"},
-    {"ascend", ascend, METH_VARARGS, "(batch, coefficients, threads): the dual step alone"},
+    {"measure", with_batch<measure>, METH_VARARGS, "(tasks, measures to fill in, threads)"},
+    {"step", with_batch<step>, METH_VARARGS,
+     "(tasks, coefficients, threads) -> (gaps, the tensors written)"},
+    {"ascend", with_batch<ascend>, METH_VARARGS, "(tasks, betas, threads): the dual step alone"},
     {"put_rows", put_rows, METH_VARARGS,
      "(table, rows, part), as capsules -> whether it could set table[rows] = part"},
     {nullptr, nullptr, 0, nullptr}};

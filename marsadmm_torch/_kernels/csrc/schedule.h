@@ -13,7 +13,7 @@ struct Task {
   Job* job;
   Index offset, n, p, pitch;
   Measures measures;
-  Report report;
+  double gap;
 
   Index size() const { return n * p; }
 };
@@ -43,15 +43,22 @@ std::vector<Task> cut(std::vector<Job>& jobs) {
   return tasks;
 }
 
+Index bytes_of(const Job& job, Index entries) {
+  return round_up(entries * (job.is_double ? 8 : 4), 64);
+}
+
 // An upper bound on what a piece takes from its Scratch. Pages that it never touches cost nothing.
-Index scratch_bytes(const Task& task, Phase phase, int threads) {
+Index scratch_bytes(const Task& task, int threads) {
   const int geometry = task.job->layout.geometry;
   Index entries = geometry == kPlain ? 0 : 2 * task.p;
-  if (phase == kStep) {
-    entries += 3 * task.n * std::max(task.p, task.pitch);
-    if (geometry >= kStiefel) entries += (kBlock + (14 + threads) * task.p) * task.p;
-  }
-  return round_up(entries * (task.job->is_double ? 8 : 4), 64) + 64 * (16 + threads);
+  if (!task.pitch) entries += (geometry == kCanonical ? 3 : 2) * task.size();
+  if (geometry >= kStiefel) entries += (kBlock + (14 + threads) * task.p) * task.p;
+  return bytes_of(*task.job, entries) + 64 * (16 + threads);
+}
+
+// The strips of a parameter lie side by side in spare matrices, which all threads share.
+Index shared_bytes(const Job& job) {
+  return 2 * bytes_of(job, job.layout.batch * job.layout.n * job.layout.p);
 }
 
 // Kept between steps, since fresh pages cost as much as the arithmetic, unless it is large.
@@ -75,65 +82,71 @@ class Workspace {
 };
 
 template <class T>
-void perform_as(Task& task, Phase phase, int threads, Scratch scratch) {
+void perform_as(Task& task, Phase phase, int threads, Scratch own, Scratch shared) {
   const Layout& l = task.job->layout;
+  const auto take = [&] {
+    return task.pitch ? shared.take<T>(l.batch * l.n * l.p) + task.offset
+                      : own.take<T>(task.size());
+  };
+  const Spare<T> spare{take(), take()};
   Piece<T> piece(*task.job, task.offset,
-                 {l.geometry, task.n, task.p, l.column_major, threads, task.pitch}, scratch);
+                 {l.geometry, task.n, task.p, l.column_major, threads, task.pitch}, spare, own);
   if (phase == kMeasure) task.measures = piece.measure();
-  if (phase == kStep) task.report = piece.step();
+  if (phase == kStep) task.gap = piece.step();
   if (phase == kAscend) piece.ascend();
 }
 
-void perform(Task& task, Phase phase, int threads, Scratch scratch) {
-  (task.job->is_double ? perform_as<double> : perform_as<float>)(task, phase, threads, scratch);
+void perform(Task& task, Phase phase, int threads, Scratch own, Scratch shared) {
+  (task.job->is_double ? perform_as<double> : perform_as<float>)(task, phase, threads, own, shared);
 }
 
 // Sums run in the tasks' order, so that no result depends on the threads' timing.
 void collect(const std::vector<Task>& tasks) {
   for (const Task& task : tasks) {
-    Measures& m = task.job->measures;
-    m.gradient += task.measures.gradient;
-    m.point += task.measures.point;
-    m.violation = std::max(m.violation, task.measures.violation);
-    m.correction += task.measures.correction;
-    m.memory += task.measures.memory;
-    m.checksum += task.measures.checksum;
-    Report& r = task.job->report;
-    r.length += task.report.length;
-    r.lag += task.report.lag;
-    r.gap += task.report.gap;
-    r.squares += task.report.squares;
+    Measures& sums = task.job->measures;
+    const double violation = std::max(sums.violation, task.measures.violation);
+    for (const auto& field : kMeasures) sums.*field.member += task.measures.*field.member;
+    sums.violation = violation;
+    task.job->gap += task.gap;
   }
 }
 
 void run(Phase phase, std::vector<Job>& jobs, int threads) {
-  [[maybe_unused]] FlushSubnormals flush;
+  const FlushSubnormals flush;
   std::vector<Task> tasks = cut(jobs);
   Index entries = 0;
   for (const Task& task : tasks) entries += task.size();
   if (entries < kWorthThreads) threads = 1;
 
-  // A piece that is a large part of the whole gets all threads. The others get one each.
-  std::vector<Task*> large, small;
-  Index large_bytes = 0, small_bytes = 0, small_entries = 0;
+  // A piece that is a large part of the whole gets all threads, and the others get one each. They
+  // go in rounds, since the strips of only one parameter at a time can have the shared memory.
+  std::vector<Task*> large;
+  std::vector<std::vector<Task*>> rounds(1);
+  Index large_bytes = 0, small_bytes = 0, strip_bytes = 0;
   for (Task& task : tasks) {
     const bool is_large =
         !task.pitch && task.size() >= kWorthThreads && task.size() * 4 * threads > entries;
-    (is_large ? large : small).push_back(&task);
+    if (task.pitch && !task.offset) rounds.emplace_back();
+    if (task.pitch) strip_bytes = std::max(strip_bytes, shared_bytes(*task.job));
+    (is_large ? large : task.pitch ? rounds.back() : rounds.front()).push_back(&task);
     Index& bytes = is_large ? large_bytes : small_bytes;
-    bytes = std::max(bytes, scratch_bytes(task, phase, threads));
-    small_entries += is_large ? 0 : task.size();
+    bytes = std::max(bytes, scratch_bytes(task, is_large ? threads : 1));
   }
-  const Workspace workspace(std::max(large_bytes, threads * small_bytes));
-  for (Task* task : large) perform(*task, phase, threads, workspace.at(0));
-  share(threads, small.empty() ? 0 : threads, [&](Index part) {
-    Index before = 0;
-    for (Task* task : small) {
-      const Index owner = (before + task->size() / 2) * threads / small_entries;
-      if (owner == part) perform(*task, phase, 1, workspace.at(part * small_bytes));
-      before += task->size();
-    }
-  });
+  const Workspace workspace(std::max(large_bytes, threads * small_bytes + strip_bytes));
+  const Scratch shared = workspace.at(threads * small_bytes);
+  for (Task* task : large) perform(*task, phase, threads, workspace.at(0), shared);
+  for (const std::vector<Task*>& round : rounds) {
+    Index total = 0;
+    for (const Task* task : round) total += task->size();
+    share(threads, total ? threads : 0, [&](Index part) {
+      Index before = 0;
+      for (Task* task : round) {
+        const Index owner = (before + task->size() / 2) * threads / total;
+        if (owner == part) perform(*task, phase, 1, workspace.at(part * small_bytes), shared);
+        before += task->size();
+      }
+    });
+  }
   collect(tasks);
 }
 

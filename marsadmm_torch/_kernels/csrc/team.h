@@ -5,24 +5,37 @@ namespace marsadmm {
 namespace {
 
 // State decays into subnormal numbers wherever a gradient stays 0, and they are very slow.
-struct FlushSubnormals {
+class FlushSubnormals {
 #ifdef MARSADMM_X86
-  unsigned saved = _mm_getcsr();
-  FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
-  ~FlushSubnormals() { _mm_setcsr(saved); }
+ public:
+  explicit FlushSubnormals(bool flush = true) {
+    _mm_setcsr(flush ? saved_ | kFlushing : saved_ & ~kFlushing);
+  }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+
+ private:
+  static constexpr unsigned kFlushing = 0x8040;
+  const unsigned saved_ = _mm_getcsr();
+#else
+ public:
+  explicit FlushSubnormals(bool = true) {}
 #endif
 };
 
 template <class Body>
 void call_task(void* body, Index i) {
-  [[maybe_unused]] FlushSubnormals flush;
+  const FlushSubnormals flush;
   (*static_cast<Body*>(body))(i);
 }
 
 // Calls body(i) for each i below count. The body must not throw.
 template <class Body>
 void share(int threads, Index count, Body body) {
-  if (threads > 1 && count > 1) return parallel_for(threads, count, call_task<Body>, &body);
+  if (threads > 1 && count > 1) {
+    // A worker that is created here inherits this thread's mode, and keeps it for torch's work.
+    const FlushSubnormals ordinary(false);
+    return parallel_for(threads, count, call_task<Body>, &body);
+  }
   for (Index i = 0; i < count; ++i) body(i);
 }
 

@@ -27,6 +27,11 @@ template <class V>
 INLINE V larger(V a, V b) {
   return a > b ? a : b;
 }
+
+template <class V>
+INLINE V unless_zero(V test, V value) {
+  return test != V{} ? value : V{};
+}
 #else
 // MSVC has no vector types, and is left to vectorise these loops.
 template <class T>
@@ -55,6 +60,12 @@ template <class T>
 INLINE Vec<T> larger(Vec<T> a, Vec<T> b) {
   for (int i = 0; i < kLanes<T>; ++i) a[i] = std::max(a[i], b[i]);
   return a;
+}
+
+template <class T>
+INLINE Vec<T> unless_zero(Vec<T> test, Vec<T> value) {
+  for (int i = 0; i < kLanes<T>; ++i) value[i] = test[i] != 0 ? value[i] : 0;
+  return value;
 }
 #endif
 

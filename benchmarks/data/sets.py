@@ -11,8 +11,8 @@ import torch
 from sklearn.datasets import load_breast_cancer, load_digits
 from torch import Tensor
 
+from ..harness.options import Options
 from .files import DataError, MissingDataError, Table, read, reading
-from .options import Options
 
 LIBSVM_SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 _LIBSVM_ROWS = {"a9a": 32561, "phishing": 11055, "w8a": 49749}

@@ -10,9 +10,9 @@ import pandas as pd
 import torch
 from tqdm import tqdm
 
+from ..problems import Params, Problem
 from .methods import Method, Settings
 from .options import Options
-from .problems import Params, Problem
 from .store import Results, Row, remembered
 
 _GRID = math.sqrt(10)

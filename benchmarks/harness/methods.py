@@ -14,9 +14,9 @@ from torch import Tensor
 
 from marsadmm_torch import L1, MARSADMM
 
-from .problems import Batch, Params, Problem
-from .rivals import ProxSGD, ProxSPB, Schedule, Subgradient
-from .smoothing import Smoothing, StoManIAL
+from ..problems import Batch, Params, Problem
+from ..rivals.proximal import ProxSGD, ProxSPB, Schedule, Subgradient
+from ..rivals.smoothing import Smoothing, StoManIAL
 
 Settings = dict[str, float]
 
@@ -40,13 +40,22 @@ class Method:
 
 class Ours:
     def __init__(
-        self, problem: Problem, params: Params, optimizer: MARSADMM, closure: bool
+        self,
+        problem: Problem,
+        params: Params,
+        optimizer: MARSADMM,
+        closure: bool,
+        schedule: Schedule | None = None,
     ) -> None:
         self.problem, self.params, self.optimizer = problem, params, optimizer
         self.with_closure, self.cost = closure, 2 if optimizer.defaults["paper"] else 1
-        self.evaluations = 0.0
+        self.schedule, self.evaluations = schedule, 0.0
 
     def step(self, batch: Batch) -> None:
+        if self.schedule:
+            for group in self.optimizer.param_groups:
+                group["lr"] = self.schedule(int(self.evaluations) + 1)
+
         def closure() -> Tensor:
             self.evaluations += 1
             self.optimizer.zero_grad()
@@ -91,14 +100,33 @@ class Standard:
         getattr(self.optimizer, "eval", lambda: None)()
 
 
-def _scheduled(kind: Callable[..., Any]) -> Callable[..., Standard]:
-    """Warm-up over a twentieth of the budget, then linear decay to 0."""
-
+def scheduled(kind: Callable[..., Any]) -> Callable[..., Standard]:
     def build(problem: Problem, params: Params, budget: int, lr: float, **more: float) -> Standard:
-        decay, optimizer = _linear(lr, budget), kind(params, lr, **more)
-        return Standard(problem, params, optimizer, lambda k: min(20 * k / budget * lr, decay(k)))
+        return Standard(problem, params, kind(params, lr, **more), warm_and_decay(lr, budget))
 
     return build
+
+
+def warm_and_decay(lr: float, steps: int) -> Schedule:
+    """Warm-up over a twentieth of the steps, then linear decay to 0."""
+    return lambda k: min(20 * k / steps * lr, _linear(lr, steps)(k))
+
+
+def _groups(problem: Problem, params: Params) -> list[dict[str, Any]]:
+    groups: list[dict[str, Any]] = [
+        {
+            "params": params[: problem.constrained],
+            "penalty": L1(problem.mu) if problem.mu else None,
+        },
+        {"params": params[problem.constrained :]},
+    ]
+    return [group for group in groups if group["params"]]
+
+
+def recipe(problem: Problem, params: Params, budget: int, lr: float) -> Ours:
+    """MARSADMM.adamw, with the rivals' schedule, and no decay since geoopt's rivals have none."""
+    optimizer = MARSADMM.adamw(_groups(problem, params), lr, weight_decay=0.0)
+    return Ours(problem, params, optimizer, False, warm_and_decay(lr, budget))
 
 
 def _prodigy(problem: Problem, params: Params, budget: int) -> Standard:
@@ -124,9 +152,7 @@ def _paper(
 
 def untuned(closure: bool, multiplier: float = 1.0) -> Method:
     def build(problem: Problem, params: Params, budget: int) -> Ours:
-        groups = [{"params": params[: problem.constrained], "penalty": L1(problem.mu)}]
-        groups += [{"params": params[problem.constrained :]}]
-        optimizer = MARSADMM([group for group in groups if group["params"]])
+        optimizer = MARSADMM(_groups(problem, params))
         for group in optimizer.param_groups:
             group["lr"] *= multiplier
         return Ours(problem, params, optimizer, closure)
@@ -177,16 +203,16 @@ SMOOTHED = [
 GEOOPT = [
     Method(
         "RiemannianSGD (tuned)",
-        _scheduled(geoopt.optim.RiemannianSGD),
+        scheduled(geoopt.optim.RiemannianSGD),
         [{"lr": 0.1, "momentum": 0.0}, {"lr": 0.1**1.5, "momentum": 0.9}],
         ("lr",),
     ),
     Method(
-        "RiemannianAdam (tuned)", _scheduled(geoopt.optim.RiemannianAdam), [{"lr": 0.01}], ("lr",)
+        "RiemannianAdam (tuned)", scheduled(geoopt.optim.RiemannianAdam), [{"lr": 0.01}], ("lr",)
     ),
 ]
 EUCLIDEAN = [
-    Method("AdamW (tuned)", _scheduled(torch.optim.AdamW), [{"lr": 0.01}], ("lr",)),
+    Method("AdamW (tuned)", scheduled(torch.optim.AdamW), [{"lr": 0.01}], ("lr",)),
     Method("Prodigy", _prodigy),
     Method("Schedule-Free", _schedule_free),
 ]

@@ -11,7 +11,7 @@ from torch.linalg import vector_norm
 
 from marsadmm_torch._geometry import geometry_of
 
-from .problems import EVERYTHING, Batch, Params, Problem
+from ..problems import EVERYTHING, Batch, Params, Problem
 from .subproblem import tangent_prox
 
 Schedule = Callable[[int], float]  # the step size at step k = 1, 2, ...

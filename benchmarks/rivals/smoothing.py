@@ -10,8 +10,8 @@ from torch.nn.functional import softshrink
 
 from marsadmm_torch import KKTResiduals
 
-from .problems import Batch, Params, Problem
-from .rivals import Subgradient
+from ..problems import Batch, Params, Problem
+from .proximal import Subgradient
 
 
 class Smoothed(Subgradient):

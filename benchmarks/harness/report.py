@@ -23,6 +23,7 @@ def show(rows: list[Row], options: Options, name: str, seeds: int | None = None)
     table = tabulate(rows, headers="keys", tablefmt="github", disable_numparse=True)
     print(f"\n{table}\n")
     flags = {"dataset": options.dataset, "match": options.match, "budget": options.budget}
+    flags |= {"model": options.model, "text": options.text}
     given = "".join(f" --{flag} {shlex.quote(str(v))}" for flag, v in flags.items() if v)
     command = f"python -m benchmarks {name.split('-')[0]}{given}{' --quick' * options.quick}"
     source = f"`{command}`, seeds: {seeds or options.seeds}. {_hardware(options.device)}."
@@ -43,6 +44,10 @@ def spread(values: pd.Series, digits: int = 5) -> str:
     if len(values) < 2 or not math.isfinite(values.mean()):
         return mean
     return f"{mean} ± {float(f'{values.std():.1g}'):g}"
+
+
+def settings(runs: pd.DataFrame) -> str:
+    return re.sub('[{}"]', "", runs.settings.iloc[0])
 
 
 def finals(runs: pd.DataFrame) -> pd.DataFrame:
@@ -70,7 +75,7 @@ def summary(runs: pd.DataFrame) -> list[Row]:
                 "seconds to the paper's objective": (
                     f"{times.mean():.3g}{share}" if len(times) else "never"
                 ),
-                "settings": re.sub('[{}"]', "", own.settings.iloc[0]),
+                "settings": settings(own),
             }
         )
     return rows

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .data import Dataset
-from .problems import Batch, Params, Problem, orthonormal
+from ..data import Dataset
+from .classic import Batch, Params, Problem, orthonormal
 
 _EVALUATED = 4096  # samples in the objective, evenly spaced
 _CONTEXT = 32

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, linear, normalize
 
-from .data import Dataset
+from ..data import Dataset
 
 Batch = Tensor | slice
 Params = Sequence[Tensor]

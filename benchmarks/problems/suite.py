@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import geoopt
 
-from . import data, networks, problems
-from .data import Dataset
-from .files import DataError
-from .options import Options
-from .problems import Problem, classifier, network, quadratic, regression, sparse_pca
+from .. import data
+from ..data import Dataset
+from ..data.files import DataError
+from ..harness.options import Options
+from . import classic, networks
+from .classic import Problem, classifier, network, quadratic, regression, sparse_pca
 
 SMALL_MU = {"a9a": 0.01, "w8a": 0.002, "phishing": 0.005}
 
@@ -59,8 +60,8 @@ def _synthetic(options: Options) -> Iterator[Entry]:
         regression(stiefel, 1, 1.0, 0.05, device),
         regression(stiefel, 1000, 0.3, 0.005, device),
         regression(geoopt.Euclidean(), 100, 0.3, 0.01, device),
-        quadratic("noiseless cond=1000", problems.stiff_matrix(100, 1000).to(device), 4, 0.5),
-        quadratic("noiseless modes", problems.ring_laplacian(200).to(device), 6, 0.01),
+        quadratic("noiseless cond=1000", classic.stiff_matrix(100, 1000).to(device), 4, 0.5),
+        quadratic("noiseless modes", classic.ring_laplacian(200).to(device), 6, 0.01),
     ):
         yield Entry("smooth", problem)
     prose, code = (networks.transformer(device, code=code) for code in (False, True))

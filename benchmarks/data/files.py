@@ -65,12 +65,16 @@ def _contents(path: Path) -> bytes:
     return bz2.decompress(raw) if raw.startswith(b"BZh") else raw
 
 
-def _read_text(path: Path) -> tuple[Any, np.ndarray | None]:
+def text_of(path: Path) -> str:
     with reading(path, "a text file"):
         raw = _contents(path)
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         # Only titles and headers can hold what another code page spells differently.
-        text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip("\x1a")
+        return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip("\x1a")
+
+
+def _read_text(path: Path) -> tuple[Any, np.ndarray | None]:
+    text = text_of(path)
     if not (
         {".csv", ".tsv"} & {s.lower() for s in path.suffixes} or tables.looks_like_a_table(text)
     ):

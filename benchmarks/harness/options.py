@@ -19,6 +19,8 @@ class Options:
     quick: bool
     tune_only: bool
     match: str | None = None
+    model: str | None = None
+    text: Path | None = None
 
     def wants(self, name: str) -> bool:
         return re.search(self.match or "", name) is not None

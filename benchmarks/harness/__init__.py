@@ -1,0 +1,1 @@
+"""Runs, tunes, measures and reports."""

@@ -1,0 +1,132 @@
+"""Models to prune, each with its training losses and a held-out error."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..data import DataError, Dataset
+from .encoder import BATCH, Classifier, Encoder, blocks, linears
+
+_IMAGE_BATCH = 64
+
+
+class Level(NamedTuple):
+    share: float
+    of: int | None = None  # the zeros are counted in each run of so many weights
+
+    def __str__(self) -> str:
+        return f"{round(self.share * self.of)}:{self.of}" if self.of else f"{self.share:.0%}"
+
+
+class Trial(NamedTuple):
+    """One start of a job."""
+
+    params: list[nn.Parameter]  # all that train
+    layers: list[nn.Module]  # those whose weights are pruned
+    steps: int
+    losses: Iterator[Tensor]
+    error: Callable[[], float]
+    # For pruning in one shot: the layers by block, and a forward pass over training samples.
+    stages: list[list[nn.Module]] | None = None
+    calibrate: Callable[[], object] | None = None
+
+
+def _losses(
+    model: nn.Module, loss: Callable[[Tensor], Tensor], rows: int, size: int, steps: int, seed: int
+) -> Iterator[Tensor]:
+    generator = torch.Generator().manual_seed(seed)
+    epochs = -(-steps * size // rows)
+    order = torch.cat([torch.randperm(rows, generator=generator) for _ in range(epochs)])
+    for batch in order.split(size)[:steps]:
+        model.zero_grad()
+        yield loss(batch)
+
+
+def mlp(side: int, classes: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(side * side, 128), nn.ReLU(), nn.Linear(128, classes)
+    )
+
+
+def cnn(side: int, classes: int) -> nn.Sequential:
+    return nn.Sequential(
+        *(nn.Conv2d(1, 8, 5, 2, 2), nn.ReLU(), nn.Conv2d(8, 32, 5, 2, 2), nn.ReLU(), nn.Flatten()),
+        *(nn.Linear(32 * (-(-side // 4)) ** 2, 32), nn.ReLU(), nn.Linear(32, classes)),
+    )
+
+
+def from_scratch(
+    dataset: Dataset, build: Callable[[int, int], nn.Sequential], pruned: list[int], steps: int
+) -> Callable[[int], Trial]:
+    """The error is the share of held-out images that are misread, in percent."""
+    side = round(dataset.features.shape[1] ** 0.5)
+    if dataset.labels is None or side * side != dataset.features.shape[1]:
+        raise DataError(f"prune needs square images with labels, and {dataset.name} has none")
+    order = torch.randperm(len(dataset.labels), generator=torch.Generator().manual_seed(0))
+    pixels = (dataset.features - dataset.features.mean()) / dataset.features.std()
+    images, labels = pixels[order].view(-1, 1, side, side), dataset.labels[order].long()
+    split = len(order) * 5 // 6
+
+    def start(seed: int) -> Trial:
+        torch.manual_seed(seed)
+        model = build(side, int(labels.max()) + 1).to(images.device)
+
+        def loss(batch: Tensor) -> Tensor:
+            return F.cross_entropy(model(images[batch]), labels[batch])
+
+        def error() -> float:
+            return 100 * float((model(images[split:]).argmax(1) != labels[split:]).float().mean())
+
+        losses = _losses(model, loss, split, _IMAGE_BATCH, steps, seed)
+        return Trial(list(model.parameters()), [model[i] for i in pruned], steps, losses, error)
+
+    return start
+
+
+def imitating(encoder: Encoder, steps: int) -> Callable[[int], Trial]:
+    """The error is 1 - the cosine between held-out embeddings and the dense model's."""
+    with torch.no_grad():
+        batches = torch.arange(len(encoder.ids)).split(100)
+        dense = torch.cat([encoder.embed(encoder.model, batch) for batch in batches])
+
+    def start(seed: int) -> Trial:
+        torch.manual_seed(seed)
+        model = copy.deepcopy(encoder.model).requires_grad_(False)
+        layers = linears(model)
+        sample = torch.randperm(encoder.training)[:1024].split(128)
+
+        def loss(batch: Tensor | slice) -> Tensor:
+            return 1 - F.cosine_similarity(encoder.embed(model, batch), dense[batch]).mean()
+
+        return Trial(
+            params=[param.requires_grad_() for own in layers for param in own.parameters()],
+            layers=list(layers),
+            steps=steps,
+            losses=_losses(model, loss, encoder.training, BATCH, steps, seed),
+            error=lambda: float(loss(encoder.held_out)),
+            stages=[[m for m in block.modules() if m in layers] for block in blocks(model)],
+            calibrate=lambda: [encoder.embed(model, batch) for batch in sample],
+        )
+
+    return start
+
+
+def classifying(encoder: Encoder, steps: int) -> Callable[[int], Trial]:
+    """The error is the held-out cross-entropy."""
+
+    def start(seed: int) -> Trial:
+        torch.manual_seed(seed)
+        model = Classifier(encoder)
+        return Trial(
+            params=[param for param in model.parameters() if param.requires_grad],
+            layers=list(linears(model.body)),
+            steps=steps,
+            losses=_losses(model, model, encoder.training, BATCH, steps, seed),
+            error=lambda: float(model(encoder.held_out)),
+        )
+
+    return start

@@ -1,0 +1,1 @@
+"""The methods that we compare with, where no library has them."""

@@ -1,0 +1,50 @@
+"""The counts of zeros that each parameter must meet in the end."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from .._penalties.counts import Count
+from .._penalties.ranking import by_loss, by_size
+from .._penalties.shared import Member, share_out
+from .._ranks.shards import cut_of, local, whole
+from .._step.view import View, head_start, held, working_point
+
+
+class FinalCount(NamedTuple):
+    count: Count  # type: ignore[assignment]
+    from_start: bool  # its pattern is the start's own, and is not steered
+
+
+def final_counts(views: Sequence[View]) -> list[list[FinalCount]]:
+    """A shared count becomes one for each parameter."""
+    found: dict[View, list[FinalCount]] = {view: [] for view in views}
+    pools: dict[tuple[int, int], list[View]] = defaultdict(list)
+    for view in views:
+        for index, term in enumerate(view.terms):
+            if term.is_count and term.penalty.shared:
+                pools[id(view.group), index].append(view)
+            elif term.is_count and term.is_direct:
+                had = view.state.get(f"head_start{term.suffix}")
+                had = head_start(term, whole(view.param)) if had is None else had
+                found[view].append(FinalCount(term.penalty, had == 1))
+    for (_, index), pool in pools.items():
+        count = pool[0].terms[index].penalty
+        powers = [view.state["power"] for view in pool if view.state.get("power")]
+        usual = sum(powers) / len(powers) if powers else None
+        _, shares = share_out(count, [_member(view, usual) for view in pool])
+        for view, share in zip(pool, shares):
+            found[view].append(FinalCount(count.keeping(share.kept), False))
+    return list(found.values())
+
+
+def _member(view: View, usual_power: float | None) -> Member:
+    """A parameter that has had no gradient is ranked as if it had had the usual one."""
+    x = working_point(local(view.param), local(view.state.get("master")))
+    squares, power = local(held(view.state, "squares")), view.state.get("power")
+    if usual_power and not power:
+        squares, power = torch.full_like(x, usual_power), usual_power
+    ranking = by_loss(x, squares.to(x), power) if power else by_size(x)
+    return Member(ranking, view.geometry, cut_of(view.param))

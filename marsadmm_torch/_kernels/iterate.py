@@ -1,0 +1,283 @@
+"""Algorithm 1 on lists of tensors, in place, for every device, manifold and penalty.
+
+Nothing here reads a tensor to the host, so torch.compile takes it whole.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._geometry.base import PLAIN
+from .._records import AVERAGE, HEAVY_BALL
+from . import lists
+from .chunks import on_manifolds, on_wholes
+from .job import Job, Kind
+from .lists import Numbers, Tensors
+
+Columns = dict[str, Numbers]  # under each coefficient's name, its value for each parameter
+
+
+@dataclass
+class Splits:
+    auxiliaries: Any
+    duals: Any
+    supports: Any
+
+
+@dataclass
+class Chunk:
+    """The fields of some jobs as lists. One that the jobs lack is None."""
+
+    kinds: list[Kind]
+    x: Tensors
+    gradient: Tensors
+    earlier: Any
+    previous: Any
+    memory: Any
+    squares: Any
+    average: Any
+    splits: list[Splits]
+    careful: bool
+
+    @classmethod
+    def of(cls, jobs: Sequence[Job], careful: bool = False) -> "Chunk":
+        def listed(records: Sequence[object], name: str) -> Any:
+            values = [getattr(record, name) for record in records]
+            return None if values[0] is None else values
+
+        stored = [job.stored for job in jobs]
+        return cls(
+            kinds=[job.kind for job in jobs],
+            **{name: listed(jobs, name) for name in ("x", "gradient", "earlier", "previous")},
+            **{name: listed(stored, name) for name in ("memory", "squares", "average")},
+            splits=[
+                Splits(listed(own, "auxiliary"), listed(own, "dual"), listed(own, "support"))
+                for own in zip(*(own.splits for own in stored))
+            ],
+            careful=careful,
+        )
+
+    def is_plain(self) -> bool:
+        return self.kinds[0].geometry.compiled == PLAIN
+
+    def is_generic(self) -> bool:
+        return any(kind.geometry.compiled is None for kind in self.kinds)
+
+
+def iterate(t: Chunk, c: Columns) -> None:
+    """One iteration, but for the paper's dual step."""
+    estimator = t.kinds[0].estimator
+    if estimator == AVERAGE:
+        _averaged(t, c)
+    elif estimator == HEAVY_BALL:
+        _heavy_ball(t, c)
+    else:
+        _recursive(t, c)
+
+
+def gaps(t: Chunk, index: int) -> Tensors:
+    """A x - y"""
+    return lists.minus(_images(t, index), t.splits[index].auxiliaries)
+
+
+def _averaged(t: Chunk, c: Columns) -> None:
+    """The form in which v averages the whole force, and lambda the pull."""
+    force, pulls = _gradient(t.gradient, t.x, c), _pulls(t, c)
+    if t.earlier is not None:
+        change = lists.minus(force, _gradient(t.earlier, t.previous, c))
+        lists.times_(change, c["correction"])
+        torch._foreach_add_(change, force)
+        force = change
+    force = _projected(t, _with_pulls(t, force, pulls))
+    if t.is_generic():
+        refitted = [kind.geometry.refit(x, v) for kind, x, v in zip(t.kinds, t.x, t.memory)]
+        torch._foreach_copy_(t.memory, refitted)
+    lists.blend_(t.memory, force, c["added"])
+    if t.squares is not None:
+        _update_squares(t, c, force)
+    unmixed = lists.all_are(c["fresh"], 0) and not pulls
+    direction = t.memory if unmixed else lists.blend(t.memory, force, c["fresh"])
+    del force
+
+    # beta = alpha rho. What the pull has beyond its average acts at once, or x would oscillate.
+    while pulls:
+        index, prompt = pulls.popitem()
+        torch._foreach_add_(prompt, t.splits[index].duals)
+        lists.add_(t.splits[index].duals, prompt, c["minus_added"])
+        prompt = _pulled_back(t, index, prompt)
+        if t.squares is None or t.is_generic():
+            prompt = _projected(t, prompt)
+        lists.times_(prompt, c["pull_gain"])
+        torch._foreach_add_(direction, prompt)
+        del prompt
+
+    if t.squares is None:
+        _move(t, c, lists.times(direction, c["minus_eta"]))
+    elif t.is_plain():
+        lists.times_(t.x, c["unshrunk"])
+        lists.add_quotient_(t.x, direction, _scales(t, c), c["minus_eta"])
+        _hold_zeros(t, t.x)
+    else:
+        direction = list(torch._foreach_div(direction, _scales(t, c)))
+        lists.times_(direction, c["minus_eta"])
+        _move(t, c, direction)
+    if t.average is not None:
+        lists.blend_(t.average, t.x, c["averaged"])
+
+
+def _update_squares(t: Chunk, c: Columns, force: Tensors) -> None:
+    lists.times_(t.squares, c["squares_kept"])
+    if t.is_generic() or force[0].is_complex():
+        powers = [kind.geometry.squares(x, f) for kind, x, f in zip(t.kinds, t.x, force)]
+        lists.add_(t.squares, powers, c["squares_added"])
+    else:
+        lists.add_product_(t.squares, force, force, c["squares_added"])
+
+
+def _scales(t: Chunk, c: Columns) -> Tensors:
+    scales = list(torch._foreach_add(t.squares, c["floor_squared"]))
+    torch._foreach_sqrt_(scales)
+    if not lists.all_are(c["epsilon"], 0):
+        torch._foreach_add_(scales, c["epsilon"])
+    return scales
+
+
+def _heavy_ball(t: Chunk, c: Columns) -> None:
+    """RiemannianSGD's. `fresh` is 1 for Nesterov's form, and else 0."""
+    direction = _projected(t, _gradient(t.gradient, t.x, c))
+    if t.memory is not None:
+        lists.times_(t.memory, c["kept"])
+        lists.add_(t.memory, direction, c["added"])
+        if lists.all_are(c["fresh"], 0):
+            direction = t.memory
+        else:
+            ahead = list(torch._foreach_add(direction, lists.times(t.memory, c["kept"])))
+            direction = lists.blend(t.memory, ahead, c["fresh"])
+    direction = lists.times(direction, c["minus_eta"])
+    pulls = _pulls(t, c)
+    for index, pull in pulls.items():
+        lists.add_(direction, _projected(t, _pulled_back(t, index, pull)), c["pull_move"])
+    _move(t, c, direction, carried=t.memory)
+    for index in pulls:
+        lists.add_(t.splits[index].duals, gaps(t, index), c[f"dual_step{index}"])
+
+
+def _recursive(t: Chunk, c: Columns) -> None:
+    """The paper's: v = grad f(x) + (1 - alpha) T(v - grad f(x_previous))."""
+    if t.earlier is None:
+        torch._foreach_zero_(t.memory)
+    else:
+        earlier = _gradient(t.earlier, t.previous, c)
+        (errors,) = on_manifolds(_carried_error, t.kinds, t.x, t.previous, t.memory, earlier)
+        torch._foreach_copy_(t.memory, errors)
+        lists.times_(t.memory, c["kept"])
+    pulled = [_pulled_back(t, index, pull) for index, pull in _pulls(t, c).items()]
+    pull = [sum(parts[1:], parts[0]) for parts in zip(*pulled)] or lists.times(t.x, [0] * len(t.x))
+    gradient = _gradient(t.gradient, t.x, c)
+    memory, direction = on_manifolds(_estimate, t.kinds, t.x, t.memory, gradient, pull, results=2)
+    torch._foreach_copy_(t.memory, memory)
+    _move(t, c, lists.times(direction, c["minus_eta"]))
+
+
+def _carried_error(geometry: Any, x: Tensor, previous: Tensor, v: Tensor, g: Tensor) -> Any:
+    if geometry.transports_by_projection:
+        return (geometry.gradient(previous, v - g),)
+    return (geometry.transport(previous, x, v - geometry.gradient(previous, g)),)
+
+
+def _estimate(geometry: Any, x: Tensor, error: Tensor, g: Tensor, pull: Tensor) -> Any:
+    """v and the direction. Where it can, v is stored before a projection that also carries it."""
+    if geometry.transports_by_projection:
+        return (v := g + error), geometry.gradient(x, v + pull)
+    return (v := geometry.gradient(x, g) + error), v + geometry.gradient(x, pull)
+
+
+def _gradient(raw: Tensors, points: Tensors, c: Columns) -> Tensors:
+    """With its sign and weight decay. It may be the user's own tensors, so nothing writes to it."""
+    gradient = lists.cast(raw, points)
+    if lists.all_are(c["sign"], 1) and lists.all_are(c["weight_decay"], 0):
+        return gradient
+    gradient = lists.times(gradient, c["sign"])
+    lists.add_(gradient, points, c["weight_decay"])
+    return gradient
+
+
+def _images(t: Chunk, index: int) -> Tensors:
+    return [kind.terms[index].operator.apply(x) for kind, x in zip(t.kinds, t.x)]
+
+
+def _pulled_back(t: Chunk, index: int, pulls: Tensors) -> Tensors:
+    return [kind.terms[index].operator.adjoint(pull) for kind, pull in zip(t.kinds, pulls)]
+
+
+def _with_pulls(t: Chunk, force: Tensors, pulls: dict[int, Tensors]) -> Tensors:
+    for index, pull in pulls.items():
+        force = list(torch._foreach_add(force, _pulled_back(t, index, pull)))
+    return force
+
+
+def _pulls(t: Chunk, c: Columns) -> dict[int, Tensors]:
+    """For each term with a multiplier, rho (u - y), where u = A x - lambda / rho, y = prox(u)."""
+    pulls = {}
+    for index, split in enumerate(t.splits):
+        if split.duals is not None:
+            u = lists.times(split.duals, c[f"minus_inverse{index}"])
+            torch._foreach_add_(u, _images(t, index))
+            pulls[index] = _cut_off(t, c, index, u)
+            if split.auxiliaries is not None:
+                torch._foreach_copy_(split.auxiliaries, lists.minus(u, pulls[index]))
+            lists.times_(pulls[index], c[f"rho{index}"])
+    return pulls
+
+
+def _cut_off(t: Chunk, c: Columns, index: int, u: Tensors) -> Tensors:
+    """u - prox(u)"""
+    terms, steps = [kind.terms[index] for kind in t.kinds], c[f"prox_step{index}"]
+    if (supports := t.splits[index].supports) is not None:
+        return list(torch._foreach_addcmul(u, u, supports, -1))
+    if f"threshold{index}" in c:
+        clipped = list(torch._foreach_clamp_max(u, c[f"threshold{index}"]))
+        torch._foreach_clamp_min_(clipped, c[f"minus_threshold{index}"])
+        return clipped
+    if all(term.acts_apart(kind.cut) for term, kind in zip(terms, t.kinds)):
+        own = [term.on(kind.cut) for term, kind in zip(terms, t.kinds)]
+        return lists.minus(u, [term.prox(a, step) for term, a, step in zip(own, u, steps)])
+    return lists.minus(u, on_wholes(lambda i, whole: terms[i].prox(whole, steps[i]), t.kinds, u))
+
+
+def _projected(t: Chunk, u: Tensors) -> Tensors:
+    if t.is_plain():
+        return u
+    return on_manifolds(lambda geometry, x, u: (geometry.gradient(x, u),), t.kinds, t.x, u)[0]
+
+
+def _hold_zeros(t: Chunk, tensors: Tensors) -> None:
+    for split in t.splits:
+        if split.duals is None:
+            torch._foreach_mul_(tensors, split.supports)
+
+
+def _move(t: Chunk, c: Columns, u: Tensors, carried: Tensors | None = None) -> None:
+    """x = R_x(u), with decoupled decay. `carried` goes along, and u is used up."""
+    if t.is_plain():
+        lists.times_(t.x, c["unshrunk"])
+        torch._foreach_add_(t.x, u)
+        _hold_zeros(t, t.x)
+        return
+    if t.is_generic() and not lists.all_are(c["minus_shrink"], 0):
+        lists.add_(u, _projected(t, t.x), c["minus_shrink"])
+    _hold_zeros(t, t.x)
+    _hold_zeros(t, u)
+
+    def retract(geometry: Any, x: Tensor, u: Tensor, *v: Tensor) -> tuple[Tensor, ...]:
+        if v:
+            return geometry.retract_with(x, u, *v, t.careful)
+        return ((geometry.retract if t.squares is None else geometry.retract_any)(x, u, t.careful),)
+
+    moving = [t.x] if carried is None else [t.x, carried]
+    moved = on_manifolds(retract, t.kinds, t.x, u, *moving[1:], results=len(moving))
+    for old, new in zip(moving, moved):
+        torch._foreach_copy_(old, new)

@@ -1,0 +1,70 @@
+"""Carries on a run whose state an earlier release, or another rule, has left.
+
+Such a state loads unchanged, and is converted by its first step.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._control import Rule, defaults
+from .._control.common import OPEN_REACH, SMALLEST_ENTRY
+from .._control.given import summed_gain
+from .._geometry import Geometry
+from .._penalties.terms import Term
+from .._ranks.shards import local
+from .._records import AVERAGE
+from .._tensors import Group, State
+
+
+def is_format_2(state: State) -> bool:
+    return "total_squares" in state
+
+
+def brought_forward(
+    old: State, x: Tensor, group: Group, rule: Rule, geometry: Geometry, terms: Sequence[Term]
+) -> State:
+    if is_format_2(old):
+        old = _from_format_2(old, x)
+    if old and rule.estimator == AVERAGE and "force" not in old:
+        old = _from_estimate(old, x, group, rule, geometry, terms)
+    return old
+
+
+def _from_format_2(old: State, x: Tensor) -> State:
+    """Its start was a sketch, so distances count from here. The step keeps its length."""
+    state = {key: value for key, value in old.items() if key not in ("start", "wandered")}
+    noise = old["total_squares"] / max(x.numel(), 1)
+    if old.get("by_rows") and "average" in old:  # which then was the start
+        state["start"] = old["average"].clone()
+    drive = noise * old["length"] / max(2 * x.numel(), 1)
+    return state | {"noise": noise, "drive": drive, "lag_limit": math.inf}
+
+
+def _from_estimate(
+    old: State, x: Tensor, group: Group, rule: Rule, geometry: Geometry, terms: Sequence[Term]
+) -> State:
+    """Format 1, or a heavy ball: the estimate and the multipliers go on."""
+    gain = summed_gain(group["momentum"] or 0, group["dampening"])
+    force = local(old.get("gradient_estimate", torch.zeros_like(x)))
+    if "momentum_buffer" in old:
+        force = local(old["momentum_buffer"]) / gain
+    for term in terms:
+        if term.dual_key in old:
+            force = force - term.operator.adjoint(local(old[term.dual_key]))
+    count: int = old.get("count") or group["step"]
+    state = old | {"force": geometry.gradient(x, force).clone(), "count": count}
+    state["points"] = count if "average" in old else 0
+    if rule.automatic and old.get("scale"):
+        # `scale` was the norm of a typical force, and unit_eta times that the length of a step.
+        root = math.sqrt(x.numel())
+        typical = old["scale"] / root
+        reach = old["unit_eta"] * gain * typical * math.sqrt(defaults.DELAY + count)
+        entry = max(float(x.norm()) / root, SMALLEST_ENTRY)
+        most = (defaults.BOLDNESS if geometry.compact else OPEN_REACH) * entry
+        state |= {"reach": min(reach, most), "clock": float(count), "points": count}
+        state |= {"power": typical**2, "noise": typical**2, "drive": typical**2}
+        state["squares"] = torch.full_like(x.real, typical**2)
+    return state

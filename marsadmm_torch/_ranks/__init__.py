@@ -1,0 +1,1 @@
+"""Several processes: sharded parameters, replicas, and what crosses between them."""
