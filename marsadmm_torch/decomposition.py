@@ -12,6 +12,7 @@ from torch import Tensor
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils import check_random_state
     from sklearn.utils._param_validation import Interval
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
@@ -19,16 +20,15 @@ except ImportError as error:
         'marsadmm_torch.decomposition needs scikit-learn: pip install "marsadmm-torch[sklearn]"'
     ) from error
 
-from ._geometry.stiefel import householder_q
-from ._pca.covariance import Covariance, Exact, Streamed, covariance_of, leading
+from ._pca.covariance import Covariance, Exact, Streamed, covariance_of, leading, varimax
 from ._pca.rows import Rows
-from ._pca.solve import RAMP, SharedZeros, Solution, ordered, solve, tries
-from ._penalties import L1, Sparsity
+from ._pca.solve import RAMP, SharedZeros, Solution, Zeros, ordered, solve
+from ._penalties import L1
 from ._plumbing.precision import exact_maths
 
 __all__ = ["OrthogonalSparsePCA"]
 
-_START_ROUNDS = 3
+_START_ROUNDS = 5
 
 
 class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -43,7 +43,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         alpha: An L1 weight, in units of the first principal component's variance.
         tol: It stops when 25 steps add less than this share to the explained variance.
         max_iter: The most steps.
-        random_state: Seeds the start and the batches.
+        random_state: Seeds the batches of a table that is too large for its covariance.
         device: Where torch does the work. By default the CPU.
         verbose: Show a progress bar.
 
@@ -98,7 +98,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             data.mean, squares = data.moments()
             dense = self._penalty(data.width, count, 1.0) is None
             covariance = covariance_of(data, squares, count, dense, random)
-            basis = self._noise(data, min(2 * count + 10, data.width), random)
+            basis = self._noise(data, min(2 * count + 10, data.width))
             self._solve(covariance, basis, count, data.mean, squares, data.count)
         validate_data(self, X, skip_check_array=True)  # last, so that a failed fit changes nothing
         return self
@@ -117,7 +117,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             shift = np.zeros(data.width) if first else data.mean - self.mean_
             total, weight = seen + data.count, seen * data.count / (seen + data.count)
             squares += 0.0 if first else self._squares + weight * float(shift @ shift)
-            basis = self._noise(data, min(5 * count + 100, data.width), random)
+            basis = self._noise(data, min(5 * count + 100, data.width))
             # Z'Z is that of the new rows, plus the summary's, plus a term for the means' distance.
             old = np.column_stack([shift * weight**0.5, *([] if first else [self._summary])])
             factor, new = (
@@ -190,13 +190,9 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             values, vectors, settled = leading(covariance.times, vectors, self.max_iter, count)
             solution = Solution(vectors[:, :count], 1, settled)
         else:
-            # From the principal components themselves, the support would settle too soon.
-            starts = (noise.roll(-3 * i, 1)[:, :count] for i in range(tries(len(noise) * count)))
-            settings = self.tol, self.max_iter, self.verbose
-            solution = max(
-                (solve(covariance, householder_q(x), penalty(), *settings) for x in starts),
-                key=lambda found: found.objective,
-            )
+            start = varimax(vectors[:, :count])
+            start = start[:, covariance.rough_gram(start).diagonal().argsort(descending=True)]
+            solution = solve(covariance, start, penalty(), self.tol, self.max_iter, self.verbose)
         if not solution.converged:
             message = f"OrthogonalSparsePCA did not converge in max_iter={self.max_iter} steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -228,9 +224,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         if self.n_nonzero is not None:
             if self.n_nonzero > width:
                 raise ValueError(f"n_nonzero={self.n_nonzero} must be at most n_features={width}")
-            return (
-                Sparsity(keep=self.n_nonzero, dim=0, ramp=RAMP) if self.n_nonzero < width else None
-            )
+            return Zeros(keep=self.n_nonzero, dim=0, ramp=RAMP) if self.n_nonzero < width else None
         zeros = (
             width * count // 2 if self.sparsity is None else round(self.sparsity * width * count)
         )
@@ -253,12 +247,12 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
 
     def _random(self) -> np.random.Generator:
         seed = self.random_state
-        return np.random.default_rng(
-            seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
-        )
+        if seed is None or isinstance(seed, np.random.RandomState):
+            seed = check_random_state(seed).randint(2**31)
+        return np.random.default_rng(seed)
 
     @staticmethod
-    def _noise(data: Rows, columns: int, random: np.random.Generator) -> Tensor:
-        return torch.from_numpy(random.standard_normal((data.width, columns), data.dtype)).to(
-            data.device
-        )
+    def _noise(data: Rows, columns: int) -> Tensor:
+        """Where subspace iteration starts. It is the same for every seed and dtype."""
+        noise = np.random.default_rng(0).standard_normal((data.width, columns), np.float32)
+        return torch.from_numpy(noise.astype(data.dtype, copy=False)).to(data.device)

@@ -39,6 +39,8 @@ def build(kind, dtype=torch.float64, **overrides):
     ]
     if kind == "paper":
         return xs, MARSADMM.paper(groups, c_eta=0.02)
+    if kind == "adamw":
+        return xs, MARSADMM.adamw(groups, 0.01)
     return xs, MARSADMM(groups, *((0.01, 0.9) if kind == "momentum" else ()))
 
 
@@ -66,7 +68,8 @@ def through_a_file(value):
 @pytest.mark.parametrize("precision", ["device", "double", "bfloat16"])
 @pytest.mark.parametrize("stop", [0, 1, 25])
 @pytest.mark.parametrize(
-    ("kind", "loop"), [*((kind, "closure") for kind in KINDS), ("defaults", "plain")]
+    ("kind", "loop"),
+    [*((kind, "closure") for kind in KINDS), ("defaults", "plain"), ("adamw", "plain")],
 )
 def test_a_resumed_run_is_bit_for_bit_the_same(request, device, kind, loop, stop, precision):
     if precision == "double":
@@ -136,6 +139,42 @@ def test_format_2_loads_whole_and_continues(name):
     saved = torch.load(FIXTURES / "format_2.pt", weights_only=True)[name]
     assert saved["after 25"][1]["format_version"] == 2
     optimizer = resume(kind, saved["after 25"])
+    xs, (_, ours) = [x for g in optimizer.param_groups for x in g["params"]], snapshot(optimizer)
+    assert_identical(ours["state"], saved["after 25"][1]["state"])
+    for group, old in zip(ours["param_groups"], saved["after 25"][1]["param_groups"]):
+        assert group | old == group | {"format_version": 2}
+    first, steps = objective(xs), [group["step_size"] for group in optimizer.param_groups]
+    for step in range(25, 30):
+        advance(optimizer, [step], loop)
+        assert kind != "defaults" or objective(xs) < 1.1 * first
+        if step == 25:
+            assert [g["step_size"] for g in optimizer.param_groups] == pytest.approx(
+                steps, rel=0.05
+            )
+    for x, expected in zip(xs, saved["after 30"] if kind != "defaults" else []):
+        assert_near(x, expected, 1e-9)
+
+
+def test_a_network_pickled_with_format_2_goes_on():
+    saved = pickle.loads((FIXTURES / "format_2.pickle").read_bytes())
+    network, optimizer = saved["network"], saved["optimizer"]
+
+    def loss(_=None):
+        return (network(saved["inputs"]) - saved["targets"]).square().mean()
+
+    for _ in range(20):
+        with optimizer.finalized():
+            assert loss() < 1.1 * saved["finalised loss"]
+            assert (network[2].weight == 0).sum() == 32
+        train(optimizer, loss, range(2), "plain")
+
+
+@pytest.mark.parametrize("name", [*KINDS, "plain", "adamw"])
+def test_format_3_loads_whole_and_continues(name):
+    kind, loop = kind_and_loop(name)
+    saved = torch.load(FIXTURES / "format_3.pt", weights_only=True)[name]
+    assert saved["after 25"][1]["format_version"] == 3
+    optimizer = resume(kind, saved["after 25"])
     assert_identical(snapshot(optimizer), saved["after 25"])
     advance(optimizer, range(25, 30), loop)
     for x, expected in zip(snapshot(optimizer)[0], saved["after 30"]):
@@ -202,7 +241,7 @@ def test_penalties_and_operators_stay_the_new_optimizers():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: saved.update(format_version=3), "version 3"),
+        (lambda saved: saved.update(format_version=4), "version 4"),
         (lambda saved: saved["param_groups"].pop(), "groups have"),
         (lambda saved: saved["param_groups"][2].update(shapes=[[3, 4]]), r"shape \(3, 4\)"),
         (lambda saved: saved["param_groups"][2].update(lr=-1), "lr"),

@@ -9,11 +9,12 @@ from helpers import CANONICAL, SPHERE, STIEFEL, point
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.harness.meters import count_calls, state_bytes
-from marsadmm_torch import L1, MARSADMM, FiniteDifference, GroupLasso
+from marsadmm_torch import L1, MARSADMM, FiniteDifference, GroupLasso, Sparsity
 
 MAKERS = {
     "defaults": partial(MARSADMM, fused=False),
     "paper": partial(MARSADMM.paper, fused=False),
+    "adamw": partial(MARSADMM.adamw, fused=False),
     "momentum": lambda params, **options: MARSADMM(params, 0.1, 0.9, fused=False, **options),
 }
 
@@ -84,8 +85,7 @@ class OneDevice(TorchDispatchMode):
 
 @pytest.mark.parametrize("kind", MAKERS)
 def test_state_lives_on_the_parameters_device(monkeypatch, kind):
-    # Meta tensors have no values, so the one read is answered here, and an operator's checks too.
-    monkeypatch.setattr(torch.Tensor, "tolist", lambda self: [1e-5] * len(self))
+    # Meta tensors have no values for an operator's checks.
     monkeypatch.setattr("marsadmm_torch._operators._check_linear", lambda *_: None)
     params = [geoopt.ManifoldParameter(p.data.to("meta"), p.manifold) for p in assorted(2)]
     groups = [
@@ -102,13 +102,36 @@ def test_state_lives_on_the_parameters_device(monkeypatch, kind):
 
 
 @pytest.mark.parametrize("kind", MAKERS)
-def test_state_is_at_most_five_parameters_large(device, kind):
+@pytest.mark.parametrize(("penalty", "most"), [(None, 4), (L1(0.1), 5), (Sparsity(0.5), 5.25)])
+def test_the_size_of_the_state(device, kind, penalty, most):
     params = assorted(2)
-    optimizer = MAKERS[kind](params, penalty=L1(0.1))
-    addresses = [param.data_ptr() for param in params]
-    for _ in range(3):
+    optimizer = MAKERS[kind](params, penalty=penalty)
+    addresses, size = [param.data_ptr() for param in params], sum(p.nbytes for p in params)
+    for step in range(12):
         stepping(optimizer, params)()
-    # Besides those: the last step's report, and a sketch of the start.
-    scalars = sum(24 + 4 * min(param.numel(), 128) for param in params)
-    assert state_bytes(optimizer) <= 5 * sum(param.nbytes for param in params) + scalars
+        # In their first steps, the defaults hold the previous point for a closure.
+        spare = kind == "defaults" and optimizer.state[params[0]]["previous"] is not False
+        assert state_bytes(optimizer) <= (most + spare) * size + 4 * len(params), step
     assert addresses == [param.data_ptr() for param in params]
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_geoopts_own_manifolds_and_a_state_dict_add_no_waits(kind):
+    manifolds = [geoopt.PoincareBall(), geoopt.SphereExact(), geoopt.Scaled(SPHERE, 2.0)] * 2
+    params = [geoopt.ManifoldParameter(m.projx(0.1 * torch.randn(9, 3)), m) for m in manifolds]
+    optimizer = MAKERS[kind](params, penalty=L1(0.01))
+    step = stepping(optimizer, params)
+    step()
+    assert [count_calls(step)[1] for _ in range(5)] == [1] * 5
+    assert count_calls(optimizer.state_dict)[1] == (kind == "paper")
+
+
+def test_operators_do_not_grow_with_plain_parameters_of_any_shape():
+    def calls(count):
+        params = [torch.nn.Parameter(torch.ones(size + 1, 3)) for size in range(count)]
+        optimizer = MARSADMM.adamw(params, penalty=L1(0.1), fused=False)
+        for param in params:
+            param.grad = torch.randn_like(param)
+        return [count_calls(optimizer.step) for _ in range(2)][-1]
+
+    assert calls(2) == calls(50)

@@ -26,8 +26,6 @@ from lightning.pytorch.loggers import CSVLogger
 from safetensors.torch import load_file
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
-from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
@@ -286,9 +284,6 @@ def _rank(rank, folder):
     with pytest.raises(RuntimeError, match="ZeroRedundancyOptimizer"):
         train(zero, shared, loader())
 
-    sharded = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
-    with pytest.raises(TypeError, match="FSDP, DTensor"):
-        MARSADMM(sharded.parameters())
     dist.destroy_process_group()
 
 

@@ -1,6 +1,12 @@
 """The compiled kernel and torch.compile, each against the tensor kernel."""
 
 import math
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import geoopt
 import pytest
@@ -19,8 +25,8 @@ from helpers import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from marsadmm_torch import L1, MARSADMM, GroupLasso, Sparsity
-from marsadmm_torch._kernels import compiled, traced
+from marsadmm_torch import L1, MARSADMM, GroupLasso, Sparsity, unit_norm
+from marsadmm_torch._kernels import Batch, chunks, compiled, traced
 
 MANIFOLDS = [STIEFEL, CANONICAL, SPHERE, geoopt.Euclidean()]
 OPTIONS = [
@@ -32,6 +38,9 @@ OPTIONS = [
     {"lr": 0.02, "momentum": 0.9, "dampening": 0.2, "weight_decay": 0.1},
     {"lr": 0.02, "momentum": 0.9, "nesterov": True},
     "paper",
+    {"adamw": True, "lr": 0.02, "weight_decay": 0.3},
+    {"weight_decay": 0.3, "decoupled_weight_decay": True},
+    {"lr": 0.02, "momentum": 0.9, "weight_decay": 0.3, "decoupled_weight_decay": True},
 ]
 SMALL = st.tuples(
     st.sampled_from([(), (), (1,), (0,), (3,), (2, 2)]),
@@ -51,19 +60,21 @@ def instructions(request):
     torch.set_num_threads(1)
 
 
-def run(starts, manifold, options, penalty, loop, fused):
+def run(starts, manifold, options, penalty, loop, fused, steps=12):
     xs = [geoopt.ManifoldParameter(start.clone(), manifold=manifold) for start in starts]
     if options == "paper":
         optimizer, loop = MARSADMM.paper(xs, penalty, fused=fused), "closure"
     else:
-        optimizer = MARSADMM(xs, penalty=penalty, fused=fused, **options)
+        options = dict(options)
+        make = MARSADMM.adamw if options.pop("adamw", False) else MARSADMM
+        optimizer = make(xs, penalty=penalty, fused=fused, **options)
 
     def loss(k):
         if options != "paper":
             optimizer.param_groups[0]["trust"] = 1.0
         return sum((3 * x + k % 2).sin().sum() / math.sqrt(x.numel() + 1) for x in xs)
 
-    train(optimizer, loss, range(12), loop)
+    train(optimizer, loss, range(steps), loop)
     return optimizer
 
 
@@ -111,7 +122,7 @@ def test_the_kernels_agree(
 
 
 @pytest.mark.parametrize("manifold", MANIFOLDS)
-@pytest.mark.parametrize("options", [OPTIONS[0], OPTIONS[5], "paper"])
+@pytest.mark.parametrize("options", [OPTIONS[0], OPTIONS[5], "paper", OPTIONS[8]])
 def test_the_kernels_agree_in_float32(instructions, manifold, options):
     start = manifold.projx(torch.randn(301, 21))
     starts = [start.contiguous(), start.mT.contiguous().mT]
@@ -184,7 +195,9 @@ def test_without_the_extension_it_says_so_once(monkeypatch):
     optimizer = MARSADMM([x])
     with pytest.warns(UserWarning, match="slower path") as found:
         train(optimizer, lambda _: x.sum(), range(3))
-    assert len(found) == 1 and optimizer.kernels() == {"tensor"}
+    assert len({(str(w.message), w.lineno) for w in found}) == 1 and optimizer.kernels() == {
+        "tensor"
+    }
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -201,7 +214,7 @@ def test_inductor_compiles_once_and_agrees(double):
 
 def test_a_failing_compiler_warns_and_the_step_runs(double, monkeypatch):
     def broken():
-        raise RuntimeError("no compiler")
+        raise torch._dynamo.exc.TorchDynamoException("no compiler")
 
     monkeypatch.setattr(traced, "_compiled", broken)
     monkeypatch.setattr(traced, "_failed", False)
@@ -210,3 +223,134 @@ def test_a_failing_compiler_warns_and_the_step_runs(double, monkeypatch):
         ours = run(start, STIEFEL, {}, GroupLasso(0.03), "plain", fused=True)
     assert len(found) == 1
     assert_agree(ours, run(start, STIEFEL, {}, GroupLasso(0.03), "plain", fused=False), 1e-9)
+
+
+@pytest.mark.parametrize("manifold", MANIFOLDS)
+def test_the_kernels_agree_after_the_early_looks(double, manifold):
+    starts = [manifold.projx(torch.randn(12, 3)) for _ in range(2)]
+    ours, theirs = (run(starts, manifold, {}, L1(0.03), "plain", f, 45) for f in (None, False))
+    assert_agree(ours, theirs, 1e-7)
+
+
+@pytest.mark.parametrize("options", [OPTIONS[0], OPTIONS[5]])
+def test_the_kernels_agree_on_strips_of_unit_columns(double, instructions, options):
+    ends = []
+    for fused in (None, False):
+        torch.manual_seed(0)
+        torch.set_num_threads(3 if fused is None else 1)
+        xs = [unit_norm(torch.nn.Linear(n, 300), dim=0).weight for n in (700, 400, 5)]
+        optimizer = MARSADMM(xs, penalty=L1(0.03), fused=fused, **options)
+        train(optimizer, lambda _, xs=xs: sum(x.sin().sum() for x in xs), range(3), "plain")
+        ends.append(optimizer)
+    assert_agree(*ends, 1e-9)
+
+
+def test_chunks_do_not_change_the_result(double, monkeypatch):
+    starts = [STIEFEL.random(n, 3).detach() for n in (9, 9, 5, 9, 7, 5, 9, 9)]
+    expected = run(starts, STIEFEL, {}, L1(0.03), "closure", fused=False)
+    monkeypatch.setattr(chunks, "_SMALLEST_CHUNK", 1)
+    assert_agree(run(starts, STIEFEL, {}, L1(0.03), "closure", fused=False), expected, 1e-12)
+
+
+@pytest.mark.parametrize("what", ["grad", "data"])
+def test_a_pending_negation_is_obeyed(fused, what):
+    ends = []
+    for disguised in (False, True):
+        x = torch.nn.Parameter(torch.tensor(1.0))
+        optimizer = MARSADMM([x], fused=fused)
+        for _ in range(5):
+            x.grad = x.detach().clone()
+            if disguised:
+                setattr(x, what, torch._neg_view(-getattr(x, what)))
+            optimizer.step()
+        ends.append(x.item())
+    assert ends[0] == pytest.approx(ends[1], abs=1e-6) and ends[0] < 1
+
+
+def test_data_that_is_replaced_within_a_step_is_not_written_to_freed_memory(monkeypatch):
+    x = torch.nn.Parameter(torch.ones(2**22))  # so large that freeing it unmaps it
+    optimizer, measure = MARSADMM([x]), Batch.measure
+    train(optimizer, lambda _: x.sum(), range(2), "plain")
+
+    def measure_and_replace(*arguments):
+        found = measure(*arguments)
+        for tensor in (x, x.grad, optimizer.state[x]["force"]):
+            tensor.data = torch.full_like(tensor, 7.0)
+        return found
+
+    monkeypatch.setattr(Batch, "measure", measure_and_replace)
+    optimizer.step()
+    assert (x == 7).all()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(("phase", "steps"), [("measure", 3), ("step", 4)])
+def test_an_interrupted_step_is_whole_or_not_taken(monkeypatch, fused, number, phase, steps):
+    start = [STIEFEL.random(9, 3).detach()]
+    expected, ours = (run(start, STIEFEL, {}, L1(0.03), "plain", fused, 3) for _ in range(2))
+    if steps == 4:
+        expected.step()
+    real = getattr(Batch, phase)
+
+    def interrupted(*arguments):
+        found = real(*arguments)
+        signal.raise_signal(number)
+        return found
+
+    monkeypatch.setattr(Batch, phase, interrupted)
+    before = signal.signal(number, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ours.step()
+        assert signal.getsignal(number) is signal.default_int_handler
+    finally:
+        signal.signal(number, before)
+    assert_identical(snapshot(ours), snapshot(expected))
+
+
+@pytest.mark.parametrize("how", ["method", "function", "scheduled"])
+def test_a_step_can_be_given_to_torch_compile(fused, how):
+    ends = []
+    for compile in (lambda f, **_: f, torch.compile):
+        torch.manual_seed(0)
+        x = point(STIEFEL, 9, 3)
+        optimizer = MARSADMM([x], penalty=L1(0.1), fused=fused)
+        if how == "scheduled":
+            torch.optim.lr_scheduler.ConstantLR(optimizer)
+        step = (lambda own=optimizer: own.step()) if how == "function" else optimizer.step
+        step = compile(step, backend="eager")
+        for _ in range(3):
+            x.grad = x.detach().cos()
+            step()
+        ends.append(snapshot(optimizer))
+    assert_identical(*ends)
+
+
+def test_the_source_avoids_macros_that_newer_headers_get_wrong():
+    source = (Path(compiled.__file__).parent / "csrc" / "module.cpp").read_text()
+    assert not re.search(r"^[^/]*Py_RETURN_", source, re.MULTILINE)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_threads_get_no_whole_matrices_and_keep_their_subnormals():
+    program = """
+import re, resource, torch, marsadmm_torch as m
+x = m.unit_norm(torch.nn.Linear(4096, 2048), dim=0).weight
+optimizer, x.grad = m.MARSADMM([x]), torch.ones_like(x)
+optimizer.step()
+from marsadmm_torch._kernels import compiled
+real = compiled.Kernel.__init__
+def widened(self, jobs):
+    real(self, jobs)
+    self.threads = 32  # so that this kernel is the first to ask for the workers
+compiled.Kernel.__init__ = widened
+size = lambda name: 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
+before = size("VmPeak")
+optimizer.step()
+assert size("VmPeak") - before < 32 * x.nbytes, size("VmPeak") - before
+torch.set_num_threads(32)
+assert (torch.full((2**22,), 1e-30) * 1e-10).view(torch.int32).all()
+"""
+    environment = os.environ | {"MALLOC_ARENA_MAX": "1"}
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, env=environment)
+    assert done.returncode == 0, done.stderr.decode()

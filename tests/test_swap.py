@@ -33,6 +33,10 @@ MANIFOLDS = {
     "upper half": lambda: (geoopt.UpperHalf(), (2, 3, 3)),
     "bounded domain": lambda: (geoopt.BoundedDomain(), (2, 3, 3)),
     "product": lambda: (geoopt.ProductManifold((SPHERE, 4), (geoopt.PoincareBall(), 3)), (2, 7)),
+    "product with stiefel": lambda: (
+        geoopt.ProductManifold((geoopt.Stiefel(), (4, 2)), (geoopt.Euclidean(), 2)),
+        (10,),
+    ),
     "scaled": lambda: (geoopt.Scaled(geoopt.Sphere(), 2.0), (2, 5)),
     "scaled canonical": lambda: (geoopt.Scaled(geoopt.Stiefel(), 0.5), (9, 3)),
 }
@@ -148,3 +152,50 @@ def test_a_penalty_works_on_every_real_manifold(double, name, kind):
     optimizer.finalize()
     assert ours.manifold.check_point_on_manifold(ours, atol=1e-4)
     assert objective(ours) < 1.05 * objective(theirs)
+
+
+def on(manifold, shape):
+    if isinstance(manifold, geoopt.ProductManifold):
+        return manifold.pack_point(*map(on, manifold.manifolds, manifold.shapes))
+    if isinstance(manifold, geoopt.Scaled):
+        return on(manifold.base, shape)
+    if isinstance(manifold, geoopt.Lorentz | geoopt.Stereographic):
+        return manifold.projx(0.2 * torch.randn(shape))
+    return manifold.random(*shape).detach()
+
+
+def wrapped(name, how):
+    manifold, shape = MANIFOLDS[name]()
+    if how == "scaled":
+        return geoopt.Scaled(manifold, 2.0), shape
+    if how == "product":
+        own = shape[len(shape) - max(manifold.ndim, 1) :]
+        product = geoopt.ProductManifold((manifold, own), (SPHERE, 3))
+        return product, (product.n_elements,)
+    return manifold, shape
+
+
+@pytest.mark.parametrize("how", ["alone", "scaled", "product"])
+@pytest.mark.parametrize("name", MANIFOLDS)
+def test_every_manifold_converges_wherever_riemannian_sgd_does(double, name, how):
+    try:
+        manifold, shape = wrapped(name, how)
+        start, other = on(manifold, shape), on(manifold, shape)
+        # Near enough to lie in the start's component.
+        u = manifold.egrad2rgrad(start, other - start)
+        target = manifold.retr(start, 0.5 * u / u.norm())
+        theirs = geoopt.ManifoldParameter(start.clone(), manifold=manifold)
+        train(
+            RiemannianSGD([theirs], 0.03), lambda _: distance(theirs, target), range(250), "plain"
+        )
+    except (RuntimeError, ValueError, TypeError, NotImplementedError, AttributeError) as error:
+        pytest.skip(f"geoopt cannot step it: {error}")
+    first = distance(start, target)
+    if not distance(theirs, target) < 0.1 * first:
+        pytest.skip("RiemannianSGD does not converge")
+    for lr in (None, 0.03):
+        ours = geoopt.ManifoldParameter(start.clone(), manifold=manifold)
+        optimizer = MARSADMM([ours], lr)
+        train(optimizer, lambda _, x=ours: distance(x, target), range(250), "plain")
+        optimizer.finalize()
+        assert distance(ours, target) < max(2 * distance(theirs, target), 1e-2 * first), lr

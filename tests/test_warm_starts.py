@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import math
 
 import geoopt
 import pytest
@@ -215,3 +214,66 @@ def test_a_point_far_off_its_manifold_does_not_set_the_step(when):
         with pytest.warns(match="is not on") if step == when == 0 else contextlib.nullcontext():
             optimizer.step()
     assert 0 < optimizer.param_groups[0]["step_size"] < 1
+
+
+@pytest.mark.parametrize("others", ["idle", "put back"])
+def test_one_row_of_a_table_is_learnt(fused, others):
+    table, target = nn.Parameter(torch.randn(2000, 8)), torch.randn(8)
+    start, optimizer = table.detach().clone(), MARSADMM([table], fused=fused)
+    for _ in range(300):
+        table.grad = torch.randn_like(table) * (others == "put back")
+        table.grad[0] = table.detach()[0] - target
+        optimizer.step()
+        table.data[1:] = start[1:]
+    assert (table[0] - target).norm() < 0.03 * (start[0] - target).norm()
+
+
+EDITS = {
+    "clamped": lambda x: x.clamp(-1, 1),
+    "masked": lambda x: x * (torch.arange(len(x)) % 20 == 0),
+    "renormalised": lambda x: 5 * x / x.norm(),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
+def test_an_edit_after_each_step_does_not_stall_it(edit):
+    x, target = nn.Parameter(torch.randn(400)), 2 * torch.randn(400)
+    optimizer, best = MARSADMM([x]), edit(target)
+    for _ in range(500):
+        x.grad = x.detach() - (best if edit is EDITS["renormalised"] else target)
+        optimizer.step()
+        x.data.copy_(edit(x.data))
+    assert (x - best).norm() < 0.05 * best.norm()
+
+
+def test_a_layer_that_is_unfrozen_late_finds_its_own_step():
+    settled, late = nn.Parameter(torch.ones(5000)), nn.Parameter(torch.ones(20))
+    optimizer = MARSADMM([settled, late])
+    for step in range(400):
+        settled.grad = torch.randn(5000) + 1e3 * (settled.detach() - 1)
+        late.grad = 1e-3 * (late.detach() - 2) if step >= 200 else None
+        optimizer.step()
+    assert_near(late, torch.full((20,), 2.0), 0.05)
+
+
+def test_loading_weights_mid_run_shortens_the_step_again(fused):
+    x = nn.Parameter(torch.randn(500))
+    optimizer, loaded = MARSADMM([x], fused=fused), torch.randn(500)
+    train(optimizer, lambda _: (x - 3).square().sum(), range(100), "plain")
+    x.data.copy_(loaded)
+    for _ in range(30):
+        x.grad = torch.randn(500) + 100 * (x.detach() - loaded)
+        optimizer.step()
+        assert (x - loaded).abs().max() < 0.05
+    optimizer.finalize()
+    assert_near(x, loaded, 0.02)
+
+
+def test_the_step_stops_growing_when_its_noise_hurts():
+    """As in a pretrained model: noise drives most directions freely, and a few are stiff."""
+    x, stiff = nn.Parameter(torch.full((2000,), 0.05)), torch.linalg.qr(torch.randn(2000, 20)).Q
+    optimizer = MARSADMM([x])
+    for _ in range(200):
+        x.grad = 0.02 * torch.randn(2000) + stiff @ (30 * (x.detach() - 0.05) @ stiff)
+        optimizer.step()
+    assert (x - 0.05).square().mean().sqrt() < 0.005

@@ -47,6 +47,8 @@ def parse(text: str) -> tuple[np.ndarray, np.ndarray | None]:
             f"starts with 0, 1, 2, ... on line {cells.index[0]}, which may be a header or a "
             "sample: name the columns, or remove the line"
         )
+    filled = (cells != "").any()  # spreadsheets save columns that have only a heading
+    cells, header = cells.loc[:, filled], None if header is None else header[filled]
     if header is not None and not header.iloc[0] and header.iloc[1:].all():
         cells = cells.iloc[:, 1:]  # an index, as pandas and R save it
     labels = None

@@ -1,4 +1,4 @@
-"""The cost of one whole step(), beside RiemannianSGD and POGO with momentum and no penalty."""
+"""The cost of one whole step(), beside RiemannianSGD and POGO with momentum, and AdamW."""
 
 import statistics
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from marsadmm_torch import L1, MARSADMM
 
-from ..harness import report
+from ..harness import models, report
 from ..harness.meters import count_calls, peak_bytes
 from ..harness.options import Options
 from ..harness.runner import now
@@ -39,7 +39,7 @@ _STIEFEL, _SPHERE = geoopt.EuclideanStiefel(), geoopt.Sphere()
 _TALL = [(784, 10), (900, 12), (1024, 20), (500, 40)]
 CASES = [
     *(Case(_STIEFEL, shape) for shape in [*_TALL, (4096, 64), (512, 512)]),
-    *(Case(geoopt.Stiefel(), shape) for shape in (_TALL[0], _TALL[-1])),
+    *(Case(geoopt.Stiefel(), shape) for shape in _TALL[:1]),
     Case(_STIEFEL, (64, 16), 100),
     Case(_SPHERE, (10_000, 128)),
     Case(_SPHERE, (300,)),
@@ -115,18 +115,18 @@ def _entrants(case: Case) -> list[tuple[str, bool]]:
 def _times(case: Case, options: Options) -> list[Row]:
     subjects = {entrant: Subject(*entrant, case, options.device) for entrant in _entrants(case)}
     rounds: dict[tuple[str, bool], list[float]] = {entrant: [] for entrant in subjects}
-    for (name, _), subject in subjects.items():
-        # The defaults look at their start often at first, and then at ever fewer steps.
-        for _ in range(32 if name == "ours" and not options.quick else 1):
-            subject.round()
-    least, seconds = (2, 0) if options.quick else (5, 2)
-    began = now(options.device)
-    while len(rounds["ours", False]) < least or now(options.device) - began < seconds:
+    for _ in range(2 if options.quick else models.RUN // ROUND):
         for entrant, subject in subjects.items():
-            subject.step()  # the others have emptied the cache
             rounds[entrant].append(subject.round())
+    # Medians of stretches, so that a slow spell does not count and the dearer first steps do.
     return [
-        {"optimizer": name, "by_columns": by_columns, "seconds": statistics.median(own)}
+        {
+            "optimizer": name,
+            "by_columns": by_columns,
+            "seconds": statistics.fmean(
+                statistics.median(own[i : i + 4]) for i in range(0, len(own), 4)
+            ),
+        }
         for (name, by_columns), own in rounds.items()
     ]
 
@@ -159,12 +159,18 @@ def main(options: Options) -> None:
         return
     results, timings = Results(options.out / "step.csv"), []
     cases = [case for case in (QUICK_CASES if options.quick else CASES) if options.wants(str(case))]
+    given_threads = torch.get_num_threads()
     for case in tqdm(cases, leave=False):
         for threads in (1, 2):
             torch.set_num_threads(threads)
             key = {"case": str(case), "threads": threads, "device": str(options.device)}
             found = results.get(key | {"quick": options.quick}, partial(_times, case, options))
             timings.append({"parameters": str(case), "threads": threads} | _timing_row(found))
+    torch.set_num_threads(given_threads)
+    if large := models.rows(options):
+        report.show(large, options, "step-models", seeds=1)
+    if not cases:
+        return
     report.show(timings, options, "step", seeds=1)
     report.show(
         [_costs(case, options.device) for case in cases if not case.sparse],

@@ -2,6 +2,7 @@
 
 import gc
 import math
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.profiler import ProfilerActivity, profile
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from marsadmm_torch import MARSADMM
+from marsadmm_torch._ranks.shards import local
 
 # Those that wait for a GPU: a scalar read, and linear algebra that checks its own status.
 _WAITING_OPERATORS = {"_local_scalar_dense", "_linalg_check_errors", "nonzero", "equal"}
@@ -26,6 +29,43 @@ class _Operators(TorchDispatchMode):
         self.reads += name in _WAITING_OPERATORS
         self.calls += not func.is_view and func.namespace == "aten"
         return func(*args, **(kwargs or {}))
+
+
+class Traffic(TorchDispatchMode):
+    """Counts operators, the bytes that they read and write, new memory, and collectives."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operators = self.moved = self.held = self.peak = self.collectives = self.sent = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if any(kind.__name__ == "DTensor" for kind in types):
+            return NotImplemented  # it comes back with its local parts
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        if func.namespace == "c10d":
+            self.collectives += 1
+            self.sent += _bytes(args[1] if name.startswith("alltoall") else args[0])
+        elif func.namespace == "aten" and not func.is_view and name != "_unsafe_view":
+            in_place = name.endswith("_")
+            if not name.startswith(("empty", "new_empty")):
+                self.operators += 1
+                read = args[1:] if "copy_" in name else args
+                self.moved += _bytes(read) + _bytes(args[0] if in_place else result)
+            for tensor in () if in_place else filter(torch.is_tensor, tree_leaves(result)):
+                storage = tensor.untyped_storage()
+                self._note(storage.nbytes())
+                weakref.finalize(storage, self._note, -storage.nbytes())
+        return result
+
+    def _note(self, size: int) -> None:
+        self.held += size
+        self.peak = max(self.peak, self.held)
+
+
+def _bytes(values: Any) -> int:
+    """A tensor that is given twice is read once."""
+    tensors = {id(leaf): leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)}
+    return sum(tensor.numel() * tensor.element_size() for tensor in tensors.values())
 
 
 class _Copies(TorchFunctionMode):
@@ -87,4 +127,4 @@ def peak_resident_bytes(call: Callable[[], object]) -> float:
 
 def state_bytes(optimizer: MARSADMM) -> int:
     values = (value for state in optimizer.state.values() for value in state.values())
-    return sum(value.nbytes for value in values if isinstance(value, Tensor))
+    return sum(local(value).nbytes for value in values if isinstance(value, Tensor))

@@ -67,12 +67,14 @@ def coefficients_for(options: Options, facts: Facts, eta: float, rho: float) -> 
     )
 
 
-def force_bound(options: Options, facts: Facts, measures: Measures, rho: float) -> float:
-    """Of the norm of an unscaled direction: the gradient, the estimator's state and the pull."""
+def force_bounds(
+    options: Options, facts: Facts, measures: Measures, rho: float
+) -> tuple[float, float]:
+    """Bounds on the norms of the gradient and of the penalties' pull."""
     decay = (options.weight_decay + options.decay) * sqrt(measures.point)
     pull = options.penalty_weight * facts.slope * sqrt(facts.size) + rho * facts.offset
-    known = sqrt(measures.gradient) + sqrt(measures.memory) + sqrt(measures.correction)
-    return known + decay + 3 * pull + 1e-20  # an lr that overflows is too long with no force too
+    # An lr that overflows is too long even with no gradient.
+    return sqrt(measures.gradient) + sqrt(measures.correction) + decay + 1e-20, pull
 
 
 def scaled_length(facts: Facts, eta: float) -> float:

@@ -25,7 +25,8 @@ from .common import (
 FIRST_REACH = 0.0025  # in typical entries
 BOLDNESS = 6.5  # the reach over the distance
 DOUBT = 0.65  # the part of a random walk's squared distance that does not count
-GROWTH = 1.5  # the most, at one look
+GROWTH = 0.5  # the most, at one look
+LATE_GROWTH = 32.0  # over the steps so far: the average takes ever longer to show a mistake
 LARGEST_DEBT = 6
 DELAY = 12.0
 LARGEST_SURGE = 2.0  # of the gradient over its usual size
@@ -119,8 +120,11 @@ def _after_look(old: Progress, facts: Facts, measures: Measures) -> Progress:
         wanted = BOLDNESS * sqrt(max(distance - DOUBT * wandered, 0.0))
         bounded = facts.compact and not facts.by_rows
         most = inf if bounded else OPEN_REACH * typical_entry(facts, measures)
-        reach = max(reach, min(wanted, most, GROWTH * reach))
-    return replace(old, debt=max(debt, 0), reach=reach, noise=noise, drive=measures.memory / facts.size)
+        growth = 1 + min(GROWTH, LATE_GROWTH / max(old.points, 1))
+        reach = max(reach, min(wanted, most, growth * reach))
+    return replace(
+        old, debt=max(debt, 0), reach=reach, noise=noise, drive=measures.memory / facts.size
+    )
 
 
 def _memories(old: Progress, options: Options, facts: Facts, slope: float) -> tuple[float, float]:

@@ -1,11 +1,11 @@
 """A step size that the user gives, with eta rho |A|^2 = 1/2."""
 
 from dataclasses import dataclass
-from math import inf
+from math import inf, sqrt
 
 from .._records import Facts, Measures
 from .averages import force_weight, fresh_share, lag_limit, point_weight, was_set
-from .common import DEEPEST_CUT, Decision, Options, coefficients_for, force_bound
+from .common import DEEPEST_CUT, Decision, Options, coefficients_for, force_bounds
 
 
 def _rho(options: Options, gain: float) -> float:
@@ -33,8 +33,9 @@ def heavy_ball(options: Options, facts: Facts, old: HeavyBall, measures: Measure
     c = coefficients_for(options, facts, options.lr, rho)
     c.beta, c.kept, c.added = rho / 2 if options.lr else 0.0, momentum, 1 - dampening
     c.fresh, c.pull_gain = float(options.group["nesterov"]), gain
-    pulled = gain if facts.slope or facts.offset else 1.0
-    length = options.lr * max(1 + c.fresh, pulled) * force_bound(options, facts, measures, rho)
+    gradient, pull = force_bounds(options, facts, measures, rho)
+    force = (1 + c.fresh * momentum) * gradient + gain * pull
+    length = options.lr * (force + momentum * sqrt(measures.memory))
     new = HeavyBall(count=old.count + 1, rho=rho, beta=c.beta)
     return Decision(c, new, length=length, step_size=options.lr)
 
@@ -56,7 +57,8 @@ def averaging(options: Options, facts: Facts, old: Averaging, measures: Measures
     c.added = alpha = 1.0 if facts.by_rows else force_weight(count)
     c.fresh, c.correction = fresh_share(alpha) * (1 - trust), trust * (1 - alpha) / alpha
     c.pull_gain, c.averaged = (1 - c.fresh) * (1 - alpha), point_weight(points)
-    length = options.lr * force_bound(options, facts, measures, rho)
+    gradient, pull = force_bounds(options, facts, measures, rho)
+    length = options.lr * (gradient + 3 * pull + sqrt(measures.memory))
     new = Averaging(
         count=count,
         points=0 if facts.by_rows else points,

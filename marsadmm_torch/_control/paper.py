@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._records import Facts, Measures
 from .._tensors import Coefficient, Group
-from .common import Decision, Options, coefficients_for, force_bound
+from .common import Decision, Options, coefficients_for, force_bounds
 
 
 @dataclass
@@ -23,7 +23,7 @@ def decide(options: Options, facts: Facts, old: Progress, measures: Measures) ->
     rho, eta = group["c_rho"] * k ** (1 / 3), options.lr * group["c_eta"] * k ** (-1 / 3)
     c = coefficients_for(options, facts, eta, rho)
     c.kept = 1 - group["c_alpha"] * max(k - 1, 1) ** (-2 / 3)
-    length = eta * force_bound(options, facts, measures, rho)
+    length = eta * (sum(force_bounds(options, facts, measures, rho)) + math.sqrt(measures.memory))
     return Decision(c, Progress(count=old.count + 1, rho=rho), length=length, step_size=eta)
 
 

@@ -4,10 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
-
 from .._penalties.counts import Count
-from .._penalties.ranking import by_loss, by_size
+from .._penalties.ranking import by_loss, evenly_by_loss
 from .._penalties.shared import Member, share_out
 from .._ranks.shards import cut_of, local, whole
 from .._step.view import View, head_start, held, working_point
@@ -44,7 +42,8 @@ def _member(view: View, usual_power: float | None) -> Member:
     """A parameter that has had no gradient is ranked as if it had had the usual one."""
     x = working_point(local(view.param), local(view.state.get("master")))
     squares, power = local(held(view.state, "squares")), view.state.get("power")
-    if usual_power and not power:
-        squares, power = torch.full_like(x, usual_power), usual_power
-    ranking = by_loss(x, squares.to(x), power) if power else by_size(x)
+    if power and view.geometry.holds_zeros:
+        ranking = by_loss(x, squares.to(x), power)
+    else:
+        ranking = evenly_by_loss(x, power or usual_power or 0.0)
     return Member(ranking, view.geometry, cut_of(view.param))

@@ -13,9 +13,6 @@ from .._penalties.room import backbone
 from .pinned import Projection
 
 _GENTLE_ROUNDS = 4
-# An orthonormal matrix with fewer non-zeros than constraints must have structure. If an exchange
-# of zeros finds none, ever more of its vectors shrink to one entry, which frees the others' zeros.
-_ISOLATED_SHARES = (0, 0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1)
 _TRAINED = 0.3  # of its norm, the most that a trained point has in the entries that are dropped
 _FARTHEST_EXCHANGE = 0.1  # of the point's norm
 
@@ -49,7 +46,7 @@ def with_counts(
 ) -> tuple[Tensor, int]:
     """A point with every count met, or else how many zeros it lacks.
 
-    `projection(release)` may give up single zeros if `release`, and otherwise all or none. Entries
+    `projection(release)` may give up single zeros if `release`, and otherwise keeps all if it can. Entries
     are ranked by their size times their `weights`.
     """
 
@@ -73,34 +70,18 @@ def with_counts(
         return dropped
 
     dropped = unwanted(point)
-    # Isolating vectors would spoil a point that training has brought near its count.
-    trained = bool(point[dropped].norm() < _TRAINED * point.norm())
-    project, best = projection(trained), (point, point.numel() + 1)
-    for attempt, share in enumerate([0] * _GENTLE_ROUNDS if trained else _ISOLATED_SHARES):
-        if share:
-            beside = _beside(essential, point * dropped, share, geometry)
-            point = torch.where(beside, 1e-7 * point, point)
-        dropped = unwanted(point) if attempt else dropped
-        point = project(
-            x, torch.where(pinned, target, point).masked_fill(dropped, 0), pinned | dropped
-        )
-        lost = int(point[dropped].count_nonzero())
-        if trained and lost >= best[1]:
-            break
-        best = point, lost
-        if not lost:
-            break
-    return best
-
-
-def _beside(essential: Tensor, trouble: Tensor, share: float, geometry: Geometry) -> Tensor:
-    """The entries that vanish if that share of the vectors, the most troubled, keep only one."""
-    along, across = geometry.axes(trouble.ndim)
-    if not along:
-        return essential
-    sizes = trouble.square().sum(along, keepdim=True)
-    least = sizes.flatten().topk(math.ceil(share * sizes.numel())).values[-1]
-    beside = (sizes >= least).expand_as(essential)
-    if across:
-        beside = beside | (beside & essential).any(across, keepdim=True)
-    return beside & ~essential
+    wanted = torch.where(pinned, target, point).masked_fill(dropped, 0)
+    # Near its count, a point may get there by giving up some zeros for others.
+    if geometry.axes(x.ndim)[1] and point[dropped].norm() < _TRAINED * point.norm():
+        lost, exchanged = math.inf, dropped
+        for _ in range(_GENTLE_ROUNDS):
+            start = torch.where(pinned, target, point).masked_fill(exchanged, 0)
+            point = projection(True)(x, start, pinned | exchanged)
+            before, lost = lost, int(point[exchanged].count_nonzero())
+            if not lost:
+                return point, 0
+            if lost >= before:
+                break
+            exchanged = unwanted(point)
+    point = projection(False)(x, wanted, pinned | dropped)
+    return point, int(point[dropped].count_nonzero())

@@ -14,7 +14,7 @@ from .._tensors import Group, State, working_dtype
 from .counted import final_counts
 from .point import has_work, structured_point
 
-_LARGE_CUT = 0.1  # of a parameter's norm
+_LARGE_CUT, _HARMFUL_CUT = 0.1, 0.5  # of a parameter's norm
 
 
 def hold_final_point(
@@ -33,8 +33,15 @@ def hold_final_point(
                     f"{describe(groups, view.param)} on its manifold: {final.cause}. "
                     "Train for longer or lower the penalty."
                 )
+            unfinished = {c.ramp for c, _ in counts if view.state.get("count", 0) < c.ramp}
             if final.cut > _LARGE_CUT:
-                ramps |= {c.ramp for c, _ in counts if view.state.get("count", 0) < c.ramp}
+                ramps |= unfinished
+            if final.cut > _HARMFUL_CUT and not unfinished:
+                warn(
+                    f"to meet its count on its manifold, {describe(groups, view.param)} lost "
+                    f"entries with {final.cut:.0%} of its norm. Train for longer, or ask for "
+                    "fewer zeros."
+                )
     if ramps:
         warn(
             f"the zeros come in over ramp={max(ramps)} steps, and fewer have been taken, so the "

@@ -4,6 +4,7 @@ Where there is none, the entries in the way fall back on the iterate x.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 
 import geoopt
@@ -13,7 +14,8 @@ from torch.linalg import vector_norm
 from torch.nn.functional import embedding_bag
 
 from .._geometry.sphere import nearest_unit
-from .._geometry.stiefel import nearest_orthonormal
+from .._geometry.stiefel import Stiefel, nearest_orthonormal
+from .._penalties.room import backbone
 from .._tensors import factorable, identity_like
 
 Projection = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -22,6 +24,8 @@ _NEWTON_STEPS = 100
 _PATIENCE = 8
 _CG_STEPS = 60
 _ALTERNATIONS = 1000
+_PARTING_LEVELS = (0.003, 0.01, 0.03, 0.1, 0.1, 0.3, 0.3, 1, 1, 1, math.inf)
+_TRACE = 1e-15  # of an entry that gives way: it still counts as a non-zero, and no sum notices it
 _LEAST_SPARSE_ENTRIES, _MOST_SPARSE_SHARE = 2**17, 0.2  # where skipping the zeros pays
 
 
@@ -55,7 +59,7 @@ def pinned_generic(manifold: geoopt.Manifold, x: Tensor, target: Tensor, pinned:
 
 
 def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor, release: bool = True) -> Tensor:
-    """Without `release`, a failure gives the dense point nearest to the best attempt."""
+    """Without `release`, all pins hold, and free entries that are in the way nearly vanish."""
     if x.ndim > 2:
         return torch.stack([pinned_stiefel(a, b, c, release) for a, b, c in zip(x, target, pinned)])
     iterate, wanted, free = factorable(x).double(), factorable(target).double(), ~factorable(pinned)
@@ -63,7 +67,7 @@ def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor, release: bool = Tr
     square = len(x) == x.shape[1]
     for share in (0.0, 0.5, 1.0):
         start = torch.where(free, wanted.lerp(iterate, share), wanted) if share else wanted
-        point = _solved(iterate, start, free, x.dtype, release)
+        point = _solved(iterate, start, free, x.dtype) if release else _parted(start, free, x.dtype)
         if not square or torch.slogdet(point).sign * torch.slogdet(iterate).sign >= 0:
             return point.to(x.dtype).to(x.device)
         if not release:
@@ -73,11 +77,34 @@ def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor, release: bool = Tr
     return nearest_orthonormal(x)
 
 
-def _solved(
-    iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype, may_release: bool
-) -> Tensor:
-    # Of the residual's norm. Rounding a wide matrix to float32 leaves several 1e-6 anyway.
-    accepted = 5e-13 if dtype == torch.float64 else 3e-6 * max(point.shape[1] / 64, 1) ** 0.5
+def _accepted(point: Tensor, dtype: torch.dtype) -> float:
+    """Of the residual's norm. Rounding a wide matrix to float32 leaves several 1e-6 anyway."""
+    return 5e-13 if dtype == torch.float64 else 3e-6 * max(point.shape[1] / 64, 1) ** 0.5
+
+
+def _parted(point: Tensor, free: Tensor, dtype: torch.dtype) -> Tensor:
+    """Where two columns cannot be made orthogonal, one of them gives way in the rows they share.
+
+    Small entries give way first. In the end no two columns need overlap, so this cannot fail.
+    """
+    accepted, own = _accepted(point, dtype), backbone(point * free, Stiefel())
+    point, free = point.contiguous(), free.clone(memory_format=torch.contiguous_format)
+    for level in _PARTING_LEVELS:
+        point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
+        if vector_norm(residual) <= accepted:
+            return point
+        errors, rank = residual.abs().fill_diagonal_(0), (point * free).abs() + 2 * own
+        clashes = errors >= 0.1 * errors.max() if level < math.inf else errors >= 0
+        for column in clashes.any(0).nonzero().flatten().tolist():
+            beaten = rank[:, column] < rank[:, clashes[column]].amax(1).clamp_max(level)
+            beaten &= free[:, column] & ~own[:, column]
+            point[beaten, column] = point.new_tensor(_TRACE).copysign(point[beaten, column])
+            free[beaten, column] = False
+    return _orthonormalize(point, free.to(dtype), accepted / 2)[0]
+
+
+def _solved(iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype) -> Tensor:
+    accepted = _accepted(point, dtype)
     release = (~free.any(0)).expand_as(free)  # empty columns
     for attempt in itertools.count():
         point, free = (
@@ -87,8 +114,6 @@ def _solved(
         point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
         if vector_norm(residual) <= accepted:
             return point
-        if not may_release:
-            return nearest_orthonormal(point.lerp(iterate, 1e-3))
         if free.all():
             break
         # Give up the pinned entries that would do most for the residual, more each time.

@@ -63,10 +63,10 @@ def structured_point(view: View, counts: list[FinalCount]) -> Final:
         return _within(boxes, view, _projection(manifold, release))
 
     if counts:
-        squares = view.load("squares")
+        squares = view.load("squares") if view.geometry.holds_zeros else None
         weights = 1.0 if squares is None else metric(squares, view.state["power"])
         point, missing = with_counts(projection, counts, x, target, pinned, view.geometry, weights)
-        cut = float(x.masked_fill(point != 0, 0).norm() / x.norm())
+        cut = float(x.masked_fill(point.abs() > 1e-6 * x.abs(), 0).norm() / x.norm())
         return Final(point, missing, "no point with that count was found near the iterate", cut)
     project = projection(True)
     point = project(x, target, pinned)

@@ -17,6 +17,7 @@ class Geometry(ABC):
     """
 
     compiled: int | None = None
+    holds_zeros = False  # a point can take any pattern of zeros, and stay near
     compact = True  # all points have the same norm
     transports_by_projection = True
     gain = 1.0  # the most that gradient, then retraction, magnify a Euclidean direction

@@ -81,6 +81,7 @@ class Folded(Geometry):
     def __init__(self, base: Geometry, manifold: WeightManifold) -> None:
         self.base, self.manifold = base, manifold
         self.compiled, self.safe_length = base.compiled, base.safe_length
+        self.holds_zeros = base.holds_zeros
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         fold = self.manifold.fold

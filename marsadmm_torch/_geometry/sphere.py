@@ -18,6 +18,7 @@ class Sphere(Geometry):
     """x of shape (..., n). Gradient u - <x, u> x, retraction (x + u) / |x + u|."""
 
     compiled = SPHERE
+    holds_zeros = True
     safe_length = 1e3  # beyond it, rounding in the projection can outweigh x
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ if native:
 
 def takes(geometry: Geometry, terms: Sequence[Term], x: Tensor) -> bool:
     simple = len(terms) <= 1 and all(term.is_simple() for term in terms)
-    in_memory = x.is_cpu and type(x) is Tensor and not x.is_neg()
+    in_memory = x.is_cpu and type(x) is Tensor
     if not (simple and in_memory and geometry.compiled is not None):
         return False
     if native is None:

@@ -6,13 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry.stiefel import householder_q
+from .._geometry.stiefel import householder_q, nearest_orthonormal
 from .._tensors import factorable
 from .rows import Rows, Selection
 
 _WIDEST_FORMED = 2048
 _BREAK_EVEN = 1_000_000  # entries of data per component, above which sampling is cheaper
 _HELD_ROWS = 2048
+_FORMING_ROWS = 1024
+_VARIMAX_ROUNDS = 100
 
 
 class Exact:
@@ -84,12 +86,14 @@ def covariance_of(
 ) -> Covariance:
     """Forms the matrix only where it is small, and cheaper than sampling or needed exactly."""
     cheaper = dense or data.count * data.width < _BREAK_EVEN * components
-    if data.is_sparse or data.width > min(_WIDEST_FORMED, 2 * data.count) or not cheaper:
+    if data.width > min(_WIDEST_FORMED, 2 * data.count) or not cheaper:
         return Streamed(data, squares, random)
-    parts = (data.centred(rows) * (squares or 1.0) ** -0.5 for rows in data.chunks(1024))
+    starts = range(0, data.count, _FORMING_ROWS)
+    parts = (data.centred(slice(i, i + _FORMING_ROWS)) * (squares or 1.0) ** -0.5 for i in starts)
     matrix = (first := next(parts)).T @ first
     for part in parts:
         matrix.addmm_(part.T, part)
+    matrix = matrix.to(torch.float32 if data.dtype is np.float32 else torch.float64)
     return Exact(lambda x: (x.T @ matrix).T)
 
 
@@ -109,3 +113,14 @@ def leading(
         if settled := bool(wanted and errors.max() <= tolerance * values[0]):
             break
     return values.clamp_min(0), vectors, settled
+
+
+def varimax(vectors: Tensor) -> Tensor:
+    """The orthonormal basis of their span whose squared entries vary most, by Kaiser's rule."""
+    turned = vectors
+    for _ in range(_VARIMAX_ROUNDS):
+        slope = turned * ((squares := turned.square()) - squares.mean(0))
+        turned, before = vectors @ nearest_orthonormal(vectors.T @ slope), turned
+        if (turned - before).norm(dim=0).max() < 1e-3:
+            break
+    return turned

@@ -17,10 +17,18 @@ _HARMLESS_MEAN = 3  # in deviations: so small a mean can be taken off after a pr
 Selection = slice | np.ndarray
 
 
+def _is_dense_frame(table: Any) -> bool:
+    """Whether it is pandas' or Polars', and gives any rows. scikit-learn converts all others."""
+    library = type(table).__module__.partition(".")[0]
+    if library not in ("pandas", "polars") or len(getattr(table, "shape", ())) != 2:
+        return False
+    return library == "polars" or not hasattr(table, "sparse")
+
+
 class Rows:
     def __init__(self, table: Any, estimator: Any, least: int, device: torch.device) -> None:
         self._checks = {"estimator": estimator, "input_name": "X", "accept_sparse": "csr"}
-        self.is_frame = hasattr(table, "columns") and len(getattr(table, "shape", ())) == 2
+        self.is_frame = _is_dense_frame(table)
         if not self.is_frame or len(table) < least:
             # Values are checked as they are read.
             table = check_array(
@@ -87,7 +95,8 @@ class Rows:
 
     def centred(self, rows: Selection) -> Tensor:
         part = self.read(rows)
-        return torch.from_numpy(part - self.mean.astype(self.dtype)).to(self.device)
+        part = part.toarray() if self.is_sparse else part
+        return torch.from_numpy(part - self.mean.astype(part.dtype)).to(self.device)
 
     def scores(self, rows: Selection, x: Tensor) -> Tensor:
         """Z x, for the centred rows Z."""
@@ -109,7 +118,9 @@ class Rows:
 
     def _is_usable(self, part: np.ndarray) -> bool:
         """Whether torch can work on these rows where they are."""
-        return self._near_origin and part.flags.writeable and part.flags.c_contiguous
+        # A single row counts as contiguous whatever its stride, and torch takes no negative one.
+        in_order = part.flags.c_contiguous and min(part.strides) > 0
+        return self._near_origin and part.flags.writeable and in_order
 
     def _roughly_centred(self, rows: Selection) -> tuple[Tensor, Tensor]:
         """The rows, and the mean that is still to be taken off them."""

@@ -16,8 +16,9 @@ from .covariance import Covariance
 
 RAMP = 90  # steps over which a count of zeros comes in
 _CHECKED_EVERY = 25
-_HASTE = 3.0  # of the default step: long steps exchange more zeros
-_ENTRIES_TRIED, _MOST_TRIES = 4000, 5
+_STEP, _MOMENTUM = 0.1, 0.5  # the step is over the largest variance
+_SHORTEST_STEP = 0.1  # of the first
+_GAP = 0.05  # the most that a converged component has outside its non-zeros
 _FIRST_BATCH = 128
 _LAST_WEIGHT = 0.8  # weights that fall from 1 keep the components in order
 
@@ -26,16 +27,23 @@ class Solution(NamedTuple):
     x: Tensor
     steps: int
     converged: bool
-    objective: float = 0.0
 
 
-class SharedZeros(Sparsity):
+class Zeros(Sparsity):
+    """The data say which columns belong together, and their order says nothing."""
+
+    _steered = False
+
+
+class SharedZeros(Zeros):
     """A count over all components, in which an entry weighs as much as the variance it carries."""
 
     deviations: Tensor | float = 1.0  # of the components' scores
 
     def pools(self, u: Tensor) -> Tensor:
-        return super().pools(u * self.deviations)
+        sizes = u.abs() * self.deviations
+        # However weak, a component keeps an entry.
+        return super().pools(sizes.scatter(0, sizes.argmax(0, keepdim=True), math.inf))
 
 
 def _factor(gram: Tensor) -> Tensor:
@@ -50,20 +58,17 @@ def gradient(image: Tensor, factor: Tensor, weights: Tensor) -> Tensor:
     return (inverse.T * (2 * weights * factor.diagonal().square()) @ inverse @ image.T).T
 
 
-def tries(entries: int) -> int:
-    """How many starts to make. Small problems are cheap, and their local optima differ most."""
-    return min(max(_ENTRIES_TRIED // entries, 1), _MOST_TRIES)
-
-
 def solve(
     covariance: Covariance, start: Tensor, penalty: Any, tol: float, max_iter: int, verbose: bool
 ) -> Solution:
-    """Stops when some steps gain less than `tol`, and larger batches would not help."""
+    """Stops when some steps gain less than `tol`, and the sparse and the dense point agree."""
     x = geoopt.ManifoldParameter(start.T.contiguous().T, manifold=geoopt.EuclideanStiefel())
-    group = {"params": [x], "lr": _HASTE, "auto_lr": True}
-    optimizer, point = MARSADMM([group], penalty=penalty, maximize=True), x.detach()
+    # Unscaled steps, as in a power method, do not magnify rounding as an entry's own scale would.
+    lr = _STEP / (float(covariance.rough_gram(start).diagonal().max()) or 1.0)
+    optimizer = MARSADMM([x], lr, _MOMENTUM, penalty=penalty, maximize=True, replicated=False)
+    point, group = x.detach(), optimizer.param_groups[0]
     weights = torch.linspace(1, _LAST_WEIGHT, x.shape[1], dtype=x.dtype, device=x.device)
-    batch, best, stalled, converged = max(_FIRST_BATCH, 8 * x.shape[1]), -math.inf, False, False
+    batch, best, converged = max(_FIRST_BATCH, 8 * x.shape[1]), -math.inf, False
 
     def value(y: Tensor) -> tuple[float, float]:
         y = torch.nn.functional.normalize(y, dim=0)
@@ -81,16 +86,20 @@ def solve(
             bar.update()
             if step <= RAMP or step % _CHECKED_EVERY:
                 continue
-            objective, explained = value(optimizer.auxiliary(x))
+            sparse = optimizer.auxiliary(x)
+            objective, explained = value(sparse)
             bar.set_postfix(explained=f"{explained:.4f}")
             gained, best = objective - best > tol * explained, max(best, objective)
-            if converged := not gained and (stalled or not covariance.rows):
+            if gained:
+                continue
+            if converged := bool((point - sparse).norm(dim=0).max() < _GAP):
                 break
-            stalled = not gained
-            if stalled and batch * _CHECKED_EVERY < covariance.rows:
+            # A shorter step makes the pull to the zeros stiffer.
+            group["lr"] = max(group["lr"] / 2, _SHORTEST_STEP * lr)
+            if batch * _CHECKED_EVERY < covariance.rows:
                 batch *= 2  # what is left may be noise
     optimizer.finalize()
-    return Solution(point, step, converged, value(point)[0])
+    return Solution(point, step, converged)
 
 
 def ordered(gram: Tensor) -> tuple[list[int], list[float]]:

@@ -18,7 +18,7 @@ _MARGIN = 1.5  # non-zeros for each equation
 def favouring_blocks(count: Count, u: Tensor, geometry: Geometry, progress: float = 1.0) -> Tensor:
     """u, with the entries outside the blocks made smaller as the count comes in."""
     along, across = geometry.axes(u.ndim)
-    if not (across and isinstance(count, Sparsity) and u.numel()):
+    if not (across and isinstance(count, Sparsity) and count._steered and u.numel()):
         return u
     n, p = (math.prod(u.shape[d] for d in axes) for axes in (along, across))
     pool = count.of or (u.numel() if count.dim is None else u.shape[count.dim])

@@ -107,6 +107,8 @@ class Sparsity(Count):
     counted over all parameters of the group.
     """
 
+    _steered = True  # to blocks, where it is tight on an orthonormal matrix
+
     def __init__(
         self,
         share: float | None = None,

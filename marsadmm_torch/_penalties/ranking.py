@@ -35,6 +35,11 @@ def by_loss(
     )
 
 
+def evenly_by_loss(x: Tensor, power: float) -> Ranking:
+    """Where orthogonality ties the entries together, their squares are mostly the constraint's."""
+    return Ranking((x,), lambda x: x * (power**0.5 or 1.0))
+
+
 def by_size(x: Tensor, force: Tensor | None = None, ahead: float = 0.0) -> Ranking:
     if force is None:
         return Ranking((x,), Tensor.clone)

@@ -76,7 +76,7 @@ class Evaluator:
         """Put back gradients, random streams and running statistics on exit."""
         grads = [None if param.grad is None else param.grad.clone() for param in params]
         try:
-            with _same_randomness({p.device for p in params}), self._same_running_statistics():
+            with same_randomness({p.device for p in params}), self._same_running_statistics():
                 yield
         finally:
             for param, grad in zip(params, grads):
@@ -86,7 +86,7 @@ class Evaluator:
     def _same_running_statistics(self) -> Iterator[None]:
         with ExitStack() as stack:
             if self._tracked is not None:
-                stack.enter_context(restored(_running_statistics(self._tracked)))
+                stack.enter_context(restored(running_statistics(self._tracked)))
                 yield
                 return
             # With no model given, watch this one evaluation to learn which modules it calls.
@@ -96,7 +96,7 @@ class Evaluator:
                 if not torch.compiler.is_compiling():
                     new = [m for m in module.modules() if _has_statistics(m) and m not in found]
                     found.update(dict.fromkeys(new))
-                    stack.enter_context(restored(_running_statistics(new)))
+                    stack.enter_context(restored(running_statistics(new)))
 
             stack.enter_context(nn.modules.module.register_module_forward_pre_hook(watch))
             stack.enter_context(warnings.catch_warnings())
@@ -113,7 +113,7 @@ def _has_statistics(module: nn.Module) -> bool:
     return bool(getattr(module, "track_running_stats", False))
 
 
-def _running_statistics(roots: Iterable[nn.Module]) -> list[Tensor]:
+def running_statistics(roots: Iterable[nn.Module]) -> list[Tensor]:
     modules = [m for root in roots for m in root.modules() if _has_statistics(m)]
     return [buffer for module in modules for buffer in module.buffers(recurse=False)]
 
@@ -131,7 +131,7 @@ def restored(tensors: list[Tensor]) -> Iterator[None]:
 
 
 @contextmanager
-def _same_randomness(devices: set[torch.device]) -> Iterator[None]:
+def same_randomness(devices: set[torch.device]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(torch.set_rng_state, torch.get_rng_state())
         stack.callback(random.setstate, random.getstate())

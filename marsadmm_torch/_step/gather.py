@@ -81,6 +81,8 @@ def _entry(
     live: State | None,
     earlier: Mapping[Tensor, Tensor],
 ) -> Entry:
+    if param.is_neg():  # no kernel can write through a pending negation
+        param.data = param.data.resolve_neg()
     x = local(param.detach())
     plan = plans.plan(options.group, param, x)
     gradient: Any = local_gradient(param, param.grad) if plan.is_dtensor else param.grad
@@ -105,7 +107,9 @@ def _entry(
     touched = None
     if gradient.layout is not torch.strided:
         touched, gradient = rows.touched(gradient)
-        job = rows.job_for(replace(job, kind=plan.row_kind, looks=automatic, to_average=False), touched, state)
+        job = rows.job_for(
+            replace(job, kind=plan.row_kind, looks=automatic, to_average=False), touched, state
+        )
     elif earlier and (previous := held(state, "previous")) is not None:
         job.previous = local(previous)
         job.earlier = local_gradient(param, earlier.get(param, param.grad)).to(job.previous)

@@ -64,7 +64,7 @@ class GroupPlans:
     def plan(self, group: Group, param: Tensor, point: Tensor) -> Plan:
         """`point` is this rank's part of the parameter."""
         manifold = getattr(param, "manifold", None)
-        form = (manifold, point.shape, point.stride(), point.dtype, point.device, point.is_neg())
+        form = (manifold, point.shape, point.stride(), point.dtype, point.device)
         known = self._plans.get(id(param))
         if known is None or known[0] != form:
             known = self._plans[id(param)] = form, self._fitted(group, param)

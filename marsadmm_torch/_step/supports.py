@@ -16,14 +16,14 @@ from .._kernels.chunks import chunks_of, on_manifolds, on_wholes
 from .._kernels.job import Job, Stored
 from .._penalties.blocks import favouring_blocks
 from .._penalties.counts import Count, Sparsity
-from .._penalties.ranking import Ranking, by_loss, by_size
+from .._penalties.ranking import Ranking, by_loss, by_size, evenly_by_loss
 from .._penalties.room import backbone
 from .._penalties.shared import Member, share_out
 from .._ranks.team import align, replica_groups
 from .gather import Entry
 
 _PERIOD = 10  # choosing costs a few steps, and the entries change slowly
-LOOKAHEAD = 10  # steps of its average force that an entry is credited with
+LOOKAHEAD = 3  # steps of its average force that an entry is credited with
 
 
 class Choice(NamedTuple):
@@ -128,7 +128,9 @@ def _ranking(entry: Entry, decision: Decision, index: int) -> Ranking:
     if split.dual is not None:
         rho = state["rho"] * term.factor
         u, ahead = u.sub(split.dual, alpha=1 / rho) if rho else u, 0.0
-    if stored.squares is not None and term.is_direct:
+    if stored.squares is not None and split.dual is not None:
+        return evenly_by_loss(u, state["power"])
+    if stored.squares is not None:
         return by_loss(u, stored.squares, state["power"], stored.memory, ahead)
     if not ahead:
         return by_size(u)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._control import Rule, rule_of
 from .._geometry import Geometry, geometry_of
-from .._geometry.base import PLAIN, SPHERE
 from .._penalties.terms import Term, TermCache
 from .._ranks.shards import is_dtensor, whole
 from .._records import AVERAGE, HEAVY_BALL, RECURSIVE
@@ -42,7 +41,7 @@ def working_point(rounded: Tensor, master: Tensor | None) -> Tensor:
 
 def holds_zeros(term: Term, geometry: Geometry, rule: Rule) -> bool:
     """Whether x itself can have a count's zeros, so that no multiplier has to pull it there."""
-    free = geometry.compiled in (PLAIN, SPHERE) and rule.estimator != RECURSIVE
+    free = geometry.holds_zeros and rule.estimator != RECURSIVE
     return free and term.is_count and term.is_direct
 
 

@@ -1,0 +1,79 @@
+"""What a step costs each rank under FSDP2, counted on torch's fake process group.
+
+The parameters are on the meta device, so nothing is computed, sent or timed.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.testing._internal.distributed.fake_pg import FakeStore
+
+from marsadmm_torch import MARSADMM, Sparsity, orthogonal
+
+from ..harness import report
+from ..harness.meters import Traffic, state_bytes
+from ..harness.options import Options
+from ..harness.store import Row
+
+_FIRST, _STEPS = 40, 20  # steps past the early ones, of which every 4th looks and 10th chooses
+
+
+class Shape(NamedTuple):
+    name: str
+    layers: int
+    width: int
+    hidden: int
+
+
+SHAPES = [Shape("GPT-2's blocks", 12, 768, 3072), Shape("7 billion", 32, 4096, 16384)]
+QUICK = [Shape("small", 2, 64, 256)]
+
+
+def _block(shape: Shape) -> nn.Module:
+    sizes = [(shape.width, shape.width)] * 4
+    sizes += [(shape.width, shape.hidden), (shape.hidden, shape.width)]
+    layers = [orthogonal(nn.Linear(*size)) for size in sizes]
+    return nn.Sequential(*layers, nn.LayerNorm(shape.width), nn.LayerNorm(shape.width))
+
+
+def _row(shape: Shape, ranks: int) -> Row:
+    mesh = init_device_mesh("cpu", (ranks,))
+    with torch.device("meta"):
+        blocks = [_block(shape) for _ in range(shape.layers)]
+    params = [param for block in blocks for param in fully_shard(block, mesh=mesh).parameters()]
+    weights = {"params": [param for param in params if param.ndim == 2], "penalty": Sparsity(0.5)}
+    optimizer = MARSADMM([weights, {"params": [param for param in params if param.ndim == 1]}])
+    for param in params:
+        param.grad = torch.empty_like(param)
+    optimizer.step()
+    for state in optimizer.state.values():
+        state["count"] = state["points"] = _FIRST
+    with Traffic() as traffic:
+        for _ in range(_STEPS):
+            optimizer.step()
+    whole, state = sum(4 * param.numel() for param in params), state_bytes(optimizer)
+    return {
+        "model": f"{shape.name}, {whole / 2**30:.2g} GiB",
+        "ranks": ranks,
+        "state, MiB": f"{state / 2**20:,.1f}",
+        "state x ranks / parameters": f"{state * ranks / whole:.2f}",
+        "peak of temporaries, MiB": f"{traffic.peak / 2**20:,.1f}",
+        "collectives a step": f"{traffic.collectives / _STEPS:.3g}",
+        "sent a step, MiB": f"{traffic.sent / _STEPS / 2**20:,.1f}",
+    }
+
+
+def main(options: Options) -> None:
+    rows = []
+    for shape in QUICK if options.quick else SHAPES:
+        for ranks in (8, 64) if options.wants(shape.name) else ():
+            dist.init_process_group("fake", rank=0, world_size=ranks, store=FakeStore())
+            try:
+                rows.append(_row(shape, ranks))
+            finally:
+                dist.destroy_process_group()
+    report.show(rows, options, "sharded", seeds=1)

@@ -1,0 +1,143 @@
+"""Counts of zeros in training: held zeros, ranking by loss, and shared counts."""
+
+from functools import partial
+
+import pytest
+import torch
+from helpers import assert_near, orthogonality_error, train
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+
+from marsadmm_torch import MARSADMM, GroupSparsity, Sparsity, orthogonal, unit_norm
+from marsadmm_torch._penalties import selection
+from marsadmm_torch._penalties.ranking import by_size
+
+SCALED = {"defaults": MARSADMM, "adamw": partial(MARSADMM.adamw, lr=0.01)}
+MAKERS = SCALED | {"lr": partial(MARSADMM, lr=0.02), "sgd": partial(MARSADMM, lr=0.02, momentum=0)}
+
+
+def zeros(tensors):
+    return sum(int((tensor == 0).sum()) for tensor in tensors)
+
+
+@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+@pytest.mark.parametrize("constrain", [lambda layer: layer, unit_norm], ids=["plain", "unit"])
+def test_the_model_that_trains_is_the_sparse_one(fused, make, constrain):
+    layer, inputs = constrain(nn.Linear(20, 8)), torch.randn(100, 20)
+    optimizer = make([layer.weight], penalty=Sparsity(0.8, ramp=50), fused=fused)
+
+    def loss(_=None):
+        return (layer(inputs) - inputs[:, :8] - inputs[:, 8:16]).square().mean()
+
+    for steps in (100, 7, 7):
+        train(optimizer, loss, range(steps), "plain")
+        before = loss().item()
+        assert zeros([layer.weight]) == 128
+        if constrain is unit_norm:
+            assert_near(layer.weight.norm(dim=1), torch.ones(8), 1e-5)
+        with optimizer.finalized():
+            assert zeros([layer.weight]) == 128 and loss().item() < 1.1 * before + 0.02
+
+
+@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+def test_an_entry_that_the_gradients_ask_for_comes_back(make):
+    x, target = nn.Parameter(torch.zeros(20)), torch.zeros(20)
+    x.data[:5], target[:4], target[-1] = 0.3, 0.3, 2.0
+    optimizer = make([x], penalty=Sparsity(keep=5))
+    train(optimizer, lambda _: (x - target - 0.05 * torch.randn(20)).square().sum(), range(600))
+    optimizer.finalize()
+    assert_near(x, target, 0.1)
+
+
+@pytest.mark.parametrize("make", SCALED.values(), ids=SCALED)
+@pytest.mark.parametrize(
+    "count",
+    [partial(Sparsity, 0.5), partial(Sparsity, keep=2, of=4), partial(GroupSparsity, 0.5, dim=0)],
+)
+def test_small_weights_that_carry_the_loss_are_kept(make, count):
+    loud = torch.arange(16) % 2 == 0
+    truth, scales = torch.where(loud, 0.3, 1.0).expand(4, 16), torch.where(loud, 10.0, 0.3)
+    x = nn.Parameter(truth.clone())
+
+    def loss(_):
+        inputs = torch.randn(32, 16) * scales
+        return (inputs @ (x - truth).T + torch.randn(32, 4)).square().mean()
+
+    optimizer = make([x], penalty=count(ramp=50))
+    train(optimizer, loss, range(100), "plain")
+    optimizer.finalize()
+    assert torch.equal(x != 0, loud.expand(4, 16))
+    assert torch.equal(count().prox(truth, 1.0) != 0, ~loud.expand(4, 16))
+
+
+def network():
+    layers = [nn.Linear(12, 16), unit_norm(nn.Linear(16, 16)), orthogonal(nn.Linear(16, 4))]
+    return nn.Sequential(*layers), [layer.weight for layer in layers]
+
+
+@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+@pytest.mark.parametrize("share", [0.7, 0.95])
+@pytest.mark.filterwarnings("ignore:the zeros come in")
+def test_a_shared_count_is_exact_and_empties_no_layer(fused, make, share):
+    (model, weights), inputs = network(), torch.randn(50, 12)
+    optimizer = make(weights, penalty=Sparsity(share, shared=True, ramp=40), fused=fused)
+    for steps in (0, 15, 60):
+        train(optimizer, lambda _: (model(inputs) - inputs[:, :4]).square().mean(), range(steps))
+        with optimizer.finalized():
+            assert zeros(weights) == round(share * 512) and all(w.any() for w in weights)
+            assert_near(weights[1].norm(dim=1), torch.ones(16), 1e-5)
+            assert orthogonality_error(weights[2].T) < 1e-5
+
+
+@pytest.mark.parametrize("kind", [Sparsity, GroupSparsity])
+def test_a_shared_count_goes_where_it_costs_least(kind):
+    xs = [nn.Parameter(torch.randn(10, 3) + 3) for _ in range(3)]
+    targets, unit = [x.detach().clone() for x in xs], 3 if kind is GroupSparsity else 1
+    optimizer = MARSADMM(xs, penalty=kind(keep=14, shared=True, ramp=30))
+
+    def loss(_):
+        errors = [(x - t - 0.1 * torch.randn(10, 3)).square().sum() for x, t in zip(xs, targets)]
+        return errors[0] + 1e-3 * errors[1]  # the third has no gradient
+
+    train(optimizer, loss, range(60), "plain")
+    optimizer.finalize()
+    kept = [int(x.count_nonzero()) // unit for x in xs]
+    assert sum(kept) == 14 and kept[1] == 1 and kept[2] >= 1
+
+
+def test_bad_shared_counts():
+    weights = network()[1]
+    with pytest.raises(ValueError, match="share it need at least 21"):
+        MARSADMM(weights, penalty=Sparsity(keep=20, shared=True))
+    with pytest.raises(ValueError, match="no operator"):
+        MARSADMM(weights[:1], penalty=Sparsity(0.5, shared=True), operator=torch.eye(16))
+    with pytest.raises(ValueError, match="shared"):
+        Sparsity(keep=2, of=4, shared=True)
+
+
+@given(
+    sizes=st.lists(st.integers(0, 3000), min_size=1, max_size=4),
+    share=st.floats(0, 1),
+    levels=st.sampled_from([1, 3, 10**6]),
+    deviations=st.sampled_from([0.01, 4.0]),
+)
+def test_the_selection_is_a_sorts(monkeypatch, sizes, share, levels, deviations):
+    monkeypatch.setattr(selection, "_DEVIATIONS", deviations)  # so narrow a bracket misses
+    monkeypatch.setattr(selection, "_CPU_BLOCK", 500)
+    torch.manual_seed(0)
+    xs = [torch.randint(-levels, levels, (2, size)).float().T for size in sizes]
+    joined = torch.cat([x.flatten() for x in xs]).abs()
+    kept = round(share * len(joined))
+    flags = selection.largest([by_size(x) for x in xs], kept, len(joined))
+    expected = joined.argsort(descending=True, stable=True)[:kept].sort().values
+    assert torch.equal(torch.cat([own.flatten() for own in flags]).nonzero()[:, 0], expected)
+
+
+def test_finalize_long_before_the_ramp_ends_warns(recwarn):
+    for ramp in (1000, 20):
+        x = nn.Parameter(torch.randn(100))
+        optimizer = MARSADMM([x], penalty=Sparsity(0.8, ramp=ramp))
+        train(optimizer, lambda _, x=x: x.sin().sum(), range(40), "plain")
+        optimizer.finalize()
+    assert ["ramp=1000" in str(warning.message) for warning in recwarn] == [True]
