@@ -1,13 +1,13 @@
 """Sparse PCA on several processes: torchrun --nproc-per-node 2 examples/distributed.py"""
 
+from marsadmm_torch import L1, MARSADMM
+
 import geoopt
 import torch
 import torch.distributed as dist
 from _common import batches, load_images, parser, print_structure
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-
-from marsadmm_torch import L1, MARSADMM
 
 
 class Reconstruction(nn.Module):
@@ -27,11 +27,11 @@ shard = images[dist.get_rank() :: dist.get_world_size()]
 
 module = Reconstruction(images.shape[1]).to(args.device)
 model = DistributedDataParallel(module)
-optimizer = MARSADMM(model.parameters(), penalty=L1(0.1))
+optimizer = MARSADMM(model.parameters(), penalty=L1(0.1), replicated=True)
 
 for (batch,) in batches(shard, size=25, steps=args.steps):
     optimizer.zero_grad()
-    model(batch).backward()  # every rank gets the mean gradient, and so takes the same step
+    model(batch).backward()  # every rank gets the mean gradient
     optimizer.step()
 
 optimizer.finalize()

@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
+from marsadmm_torch import L1, MARSADMM
+
 import geoopt
 import torch
 from _common import save
 from matplotlib.figure import Figure
 from torch.nn.functional import normalize
-
-from marsadmm_torch import L1, MARSADMM
 
 options = argparse.ArgumentParser(description=__doc__)
 options.add_argument("--dimension", type=int, default=30)

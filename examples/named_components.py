@@ -1,9 +1,9 @@
 """Sparse components of a data frame, with each one's features by name."""
 
+from marsadmm_torch.decomposition import OrthogonalSparsePCA
+
 import pandas as pd
 from sklearn.datasets import load_wine
-
-from marsadmm_torch.decomposition import OrthogonalSparsePCA
 
 wine = load_wine(as_frame=True).data
 standardised = (wine - wine.mean()) / wine.std()  # its columns have different units

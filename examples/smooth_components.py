@@ -1,10 +1,10 @@
 """Components that are sparse and piecewise flat: L1 plus total variation over each image."""
 
+from marsadmm_torch import L1, MARSADMM, FiniteDifference
+
 import geoopt
 import torch
 from _common import batches, load_images, parser, print_structure, save_components
-
-from marsadmm_torch import L1, MARSADMM, FiniteDifference
 
 args = parser(__doc__, steps=3000, picture="smooth_components.png").parse_args()
 torch.manual_seed(0)

@@ -1,10 +1,10 @@
 """A small network of stock layers, whose first is orthonormal and nine tenths zero."""
 
+from marsadmm_torch import MARSADMM, Sparsity, orthogonal
+
 import torch
 from _common import batches, load_images, parser, print_structure
 from torch import nn
-
-from marsadmm_torch import MARSADMM, Sparsity, orthogonal
 
 args = parser(__doc__, steps=2000).parse_args()
 torch.manual_seed(0)

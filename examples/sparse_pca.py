@@ -2,12 +2,12 @@
 
 from functools import partial
 
+from marsadmm_torch import L1, MARSADMM
+
 import geoopt
 import torch
 from _common import batches, load_images, parser, print_structure, save_components
 from torch import Tensor
-
-from marsadmm_torch import L1, MARSADMM
 
 options = parser(__doc__, steps=1500, picture="components.png")
 options.add_argument("--components", type=int, default=10)

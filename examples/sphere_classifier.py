@@ -1,11 +1,11 @@
 """The paper's sparse classifier with unit-length weights, telling 3s from 8s."""
 
+from marsadmm_torch import L1, MARSADMM
+
 import geoopt
 import torch
 from _common import batches, load_images, parser
 from torch import Tensor
-
-from marsadmm_torch import L1, MARSADMM
 
 args = parser(__doc__, steps=1000).parse_args()
 torch.manual_seed(0)

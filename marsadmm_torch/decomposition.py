@@ -20,9 +20,10 @@ except ImportError as error:
         'marsadmm_torch.decomposition needs scikit-learn: pip install "marsadmm-torch[sklearn]"'
     ) from error
 
-from ._pca.covariance import Covariance, Exact, Streamed, covariance_of, leading, varimax
+from ._pca.covariance import Covariance, Exact, Streamed, covariance_of, leading
 from ._pca.rows import Rows
 from ._pca.solve import RAMP, SharedZeros, Solution, Zeros, ordered, solve
+from ._pca.starts import starts
 from ._penalties import L1
 from ._plumbing.precision import exact_maths
 
@@ -190,9 +191,14 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             values, vectors, settled = leading(covariance.times, vectors, self.max_iter, count)
             solution = Solution(vectors[:, :count], 1, settled)
         else:
-            start = varimax(vectors[:, :count])
-            start = start[:, covariance.rough_gram(start).diagonal().argsort(descending=True)]
-            solution = solve(covariance, start, penalty(), self.tol, self.max_iter, self.verbose)
+            settings = self.tol, self.max_iter, self.verbose
+            solutions = [
+                solve(covariance, start, penalty(), *settings)
+                for start in starts(covariance, vectors[:, :count])
+            ]
+            # Rounding must not choose between equals, so a later one has to be clearly better.
+            most = max(found.objective for found in solutions)
+            solution = next(s for s in solutions if not s.objective < most - 1e-4 * abs(most))
         if not solution.converged:
             message = f"OrthogonalSparsePCA did not converge in max_iter={self.max_iter} steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)

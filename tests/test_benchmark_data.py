@@ -142,6 +142,8 @@ BARE = CSV.partition("\n")[2]
             CSV.replace(",", ";").replace(".", ",").replace("a;", "ä;").encode("cp1252"),
         ),
         ("wide.tsv", CSV.replace(",", "\t").replace("\n", "\n\n").encode("utf-16")),
+        ("empty column.csv", CSV.replace("\n", ",\n").encode()),
+        ("heading alone.csv", CSV.replace("\n", ",\n").replace(",\n", ",notes\n", 1).encode()),
         ("index.csv", b",a,b,c,label\n0,0.5,0,2,1\n1,0,1,0,0\n2,0,0,0,0\n3,-1,4,0,1\n"),
         (
             "words.csv.gz",

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
 import torch
@@ -170,3 +171,64 @@ def test_in_a_grid_search_with_frames():
 def test_the_package_does_not_import_scikit_learn():
     code = "import sys, marsadmm_torch; sys.exit('sklearn' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_blocks_in_a_wide_table_are_found(seed):
+    random = np.random.default_rng(seed)
+    data = random.standard_normal((100, 3000))
+    data[:, :90] += (random.standard_normal((100, 3)) * [2.0, 1.5, 1.2]).repeat(30, 1)
+    chosen = fit(data / data.std(0), 3, n_nonzero=15).components_.nonzero()[1].reshape(3, 15)
+    assert sorted(np.unique(own // 30).tolist() for own in chosen) == [[0], [1], [2]]
+
+
+@pytest.mark.parametrize(("count", "options"), [(30, {"n_nonzero": 6}), (40, {"sparsity": 0.85})])
+def test_a_tight_count_is_met(count, options):
+    model = fit(DIGITS, count, **options)
+    assert_orthonormal(model)
+    kept = (model.components_ != 0).sum(1)
+    assert kept.max() <= 6 if "n_nonzero" in options else kept.sum() == 384
+
+
+def test_the_columns_do_not_depend_on_seed_dtype_or_order():
+    first = fit(DIGITS, 5, n_nonzero=8).components_ != 0
+    model = OrthogonalSparsePCA(5, n_nonzero=8, random_state=7)
+    assert ((model.fit(DIGITS[::-1].astype(np.float32)).components_ != 0) == first).all()
+
+
+def test_it_has_not_converged_while_its_two_points_disagree(monkeypatch):
+    monkeypatch.setattr("marsadmm_torch._pca.solve._GAP", 0.0)
+    with pytest.warns(ConvergenceWarning):
+        fit(DIGITS, n_nonzero=8, tol=1.0, max_iter=150)
+
+
+KINDS = {
+    "sparse frame": lambda z: pd.get_dummies(pd.DataFrame(z[:, :4] > 0).astype(str), sparse=True),
+    "mixed frame": lambda z: pd.DataFrame(z[:, :9]).astype({0: "Float64", 1: int, 2: bool}),
+    "arrow": lambda z: pa.table({str(i): column for i, column in enumerate(z.T)}),
+    "reversed rows": lambda z: z[::-1],
+    "reversed columns": lambda z: z[:, ::-1],
+    "one row repeated": lambda z: np.broadcast_to(z[:, :1], (257, 2)) * [1, 2] + z[:, 1:3],
+    "by columns": np.asfortranarray,
+    "big-endian": lambda z: z[:, :9].astype(">f8"),
+    "half": lambda z: z[:, :9].astype(np.float16),
+    "lists": lambda z: z[:, :9].tolist(),
+    "tensor": lambda z: torch.from_numpy(z[:, :9]),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+def test_it_takes_what_pca_takes(kind):
+    scales = np.maximum(30 * 0.5 ** np.arange(1024), 0.1)
+    table = kind(np.random.default_rng(0).standard_normal((257, 1024)) * scales)
+    ours, theirs = fit(table, 1, sparsity=0), PCA(1, random_state=0).fit(table)
+    np.testing.assert_allclose(ours.transform(table), theirs.transform(table), atol=1e-3)
+
+
+def test_without_a_seed_it_follows_numpys(monkeypatch):
+    monkeypatch.setattr(covariance, "_WIDEST_FORMED", 0)
+    found = []
+    for seed in (1, 1, 2):
+        np.random.seed(seed)
+        found.append(OrthogonalSparsePCA(2, sparsity=0.5).fit(DIGITS).components_)
+    assert (found[0] == found[1]).all() and (found[0] != found[2]).any()

@@ -62,13 +62,45 @@ def test_classifiers(example, name):
     assert found["held-out accuracy"] > 85 and found["sparsity"] > 20
 
 
-def test_torchrun(tmp_path):
+def torchrun(name, folder):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    command = [*launcher, ROOT / "examples" / "distributed.py", "--steps", "200"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    command = [*launcher, ROOT / "examples" / name, "--steps", "200"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
-    assert figures(done.stdout)["sparsity"] > 50
+    assert "jit.script" not in done.stderr
+    return done.stdout
+
+
+def test_torchrun(tmp_path):
+    assert figures(torchrun("distributed.py", tmp_path))["sparsity"] > 50
+
+
+def test_sharded(tmp_path):
+    row = re.search(
+        r"0.weight +Stiefel +tensor +\S+ +(\S+)% +(\S+)", torchrun("sharded.py", tmp_path)
+    )
+    assert float(row[1]) > 50 and float(row[2]) < 1e-5
+
+
+def test_rotation(example):
+    found = figures(example("rotation", "--width", "32", "--steps", "200"))
+    assert found["learnt rotation"] < 0.9 * min(found["random rotation"], found["no rotation"])
+
+
+def test_cut_channels(example):
+    found = figures(example("cut_channels", "--steps", "200"))
+    assert found["change of outputs"] < 1e-4 and found["held-out accuracy"] > 80
+    assert found["parameters"] < 12_000
+
+
+def test_importing_gives_no_warning_hides_none_and_needs_no_framework():
+    program = """
+import sys, warnings, marsadmm_torch
+assert not {"lightning", "transformers", "sklearn"} & set(sys.modules)
+assert not any("jit.script" in getattr(own[1], "pattern", "") for own in warnings.filters)
+"""
+    subprocess.run([sys.executable, "-W", "error::FutureWarning", "-c", program], check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -3,6 +3,7 @@
 import copy
 
 import lightning
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
@@ -30,7 +31,8 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from marsadmm_torch import L1, MARSADMM, Sparsity, orthogonal
+from marsadmm_torch import L1, MARSADMM, Sparsity, huggingface, orthogonal
+from marsadmm_torch.lightning import Finalize
 
 
 class PCA(lightning.LightningModule):
@@ -78,7 +80,7 @@ def test_lightning_equals_the_closure_loop_and_resumes(tmp_path):
 
 
 class Recipe(PCA):
-    """That of the manual."""
+    """The recipe that release 0.2 had users paste."""
 
     def on_train_batch_start(self, batch, index):
         self.optimizers().optimizer.train()
@@ -100,18 +102,62 @@ class Recipe(PCA):
         self.log("zeros", (self.X == 0).sum().float())
 
 
+class Bare(PCA):
+    validation_step = Recipe.validation_step
+
+
+@pytest.mark.parametrize("task", [Recipe, Bare])
 @pytest.mark.parametrize("validate", [True, False])
-def test_lightning_saves_the_sparse_model_and_resumes(tmp_path, validate):
+def test_lightning_saves_the_sparse_model_and_resumes(tmp_path, validate, task):
+    def ours():
+        return [Finalize()] if task is Bare else []
+
     saver = ModelCheckpoint(tmp_path, monitor="zeros" if validate else None, mode="max")
-    callbacks = [saver, LearningRateMonitor(log_momentum=True)]
+    callbacks = [saver, LearningRateMonitor(log_momentum=True), *ours()]
     first = trainer(8, enable_checkpointing=True, callbacks=callbacks, logger=CSVLogger(tmp_path))
-    first.fit(Recipe(), loader(), loader() if validate else None)
+    first.fit(task(), loader(), loader() if validate else None)
     zeros = (torch.load(saver.best_model_path, weights_only=True)["state_dict"]["X"] == 0).sum()
     assert zeros > 3 and (not validate or zeros == saver.best_model_score)
-    second = trainer(10)
-    second.fit(Recipe(), loader(), ckpt_path=saver.best_model_path, weights_only=True)
+    second = trainer(10, callbacks=ours())
+    second.fit(task(), loader(), ckpt_path=saver.best_model_path, weights_only=True)
     second.optimizers[0].train()
     assert_identical(snapshot(second.optimizers[0]), by_hand([*loader()] * 10, "closure"))
+
+
+class TwoOptimizers(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.net = nn.Sequential(nn.Linear(8, 6), nn.BatchNorm1d(6), nn.Linear(6, 8))
+        self.automatic_optimization = False
+
+    def forward(self, batch):
+        return self.net(batch)
+
+    def training_step(self, batch):
+        self.zero_grad()
+        self.manual_backward((self(batch) - batch).square().mean())
+        for optimizer in self.optimizers():
+            optimizer.step()
+
+    def configure_optimizers(self):
+        return [MARSADMM([self.net[i].weight], penalty=Sparsity(0.5, ramp=20)) for i in (0, 2)]
+
+
+def test_lightnings_callback_with_two_optimizers_and_batch_norm(tmp_path):
+    def fit(epochs, path=None):
+        model, logger = TwoOptimizers(), CSVLogger(tmp_path, version=epochs)
+        own = trainer(epochs, callbacks=[Finalize(loader(64))], logger=logger, log_every_n_steps=8)
+        own.fit(model, loader(), ckpt_path=path, weights_only=True)
+        own.save_checkpoint(tmp_path / f"{epochs}.ckpt")
+        return model
+
+    model, batch = fit(3), next(iter(loader(64)))
+    assert all((model.net[i].weight == 0).sum() == 24 for i in (0, 2))
+    assert_near(model.net[1].running_mean, model.net[0](batch).mean(0), 1e-5)
+    logged = pd.read_csv(tmp_path / "lightning_logs/version_3/metrics.csv")
+    assert logged["zeros/1"].max() == 0.5 and 0 < logged["step_size/0"].max() < 1
+    assert_identical(fit(5, tmp_path / "3.ckpt").state_dict(), fit(5).state_dict())
 
 
 class Config(transformers.PretrainedConfig):
@@ -132,7 +178,7 @@ class Pretrained(transformers.PreTrainedModel):
 
 
 class SaveSparse(transformers.TrainerCallback):
-    """That of the manual."""
+    """The recipe that release 0.2 had users paste."""
 
     def on_step_end(self, args, state, control, optimizer, **_):
         if control.should_save or control.should_training_stop:
@@ -141,7 +187,7 @@ class SaveSparse(transformers.TrainerCallback):
     on_epoch_end = on_step_end
 
 
-def hugging_face(folder, resume=None, penalty=None, **options):
+def hugging_face(folder, resume=None, penalty=None, callback=SaveSparse, **options):
     torch.manual_seed(0)
     model, rows = Pretrained(Config()), [{"rows": row, "labels": 0} for row in samples(64, 8)]
     optimizer = MARSADMM(model.parameters(), penalty=penalty or Sparsity(0.5, ramp=20))
@@ -160,7 +206,7 @@ def hugging_face(folder, resume=None, penalty=None, **options):
         train_dataset=rows,
         eval_dataset=rows,
         optimizers=(optimizer, None),
-        callbacks=[SaveSparse()],
+        callbacks=[callback()],
     ).train(resume)
     return model.encoder.weight
 
@@ -168,7 +214,9 @@ def hugging_face(folder, resume=None, penalty=None, **options):
 @pytest.mark.parametrize(
     "options", [{}, {"eval_strategy": "steps", "eval_steps": 10, "load_best_model_at_end": True}]
 )
-def test_the_trainer_saves_the_sparse_model_and_resumes(tmp_path, options):
+@pytest.mark.parametrize("callback", [SaveSparse, huggingface.Finalize])
+def test_the_trainer_saves_the_sparse_model_and_resumes(tmp_path, options, callback):
+    options = options | {"callback": callback}
     weight = hugging_face(tmp_path, **options)
     half = tmp_path / "checkpoint-20"
     assert (
@@ -188,9 +236,31 @@ def test_the_trainers_default_clipping_is_noticed(tmp_path):
         hugging_face(tmp_path, penalty=L1(0.1), max_grad_norm=1.0)
 
 
+@pytest.mark.parametrize(("penalty", "expected"), [(L1(0.1), 1), (Sparsity(0.5), 0)])
+def test_the_trainers_callback_warns_of_clipping_at_the_start(tmp_path, recwarn, penalty, expected):
+    hugging_face(tmp_path, None, penalty, huggingface.Finalize, max_grad_norm=1.0, max_steps=1)
+    assert sum("max_grad_norm=0" in str(warning.message) for warning in recwarn) == expected
+
+
+class Spread(Bare):
+    def on_train_end(self):
+        everyone = self.all_gather(self.X.detach())
+        assert self.trainer.optimizers[0]._replicated and torch.equal(*everyone)
+
+
+def test_lightnings_callback_under_ddp(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if torch.backends.mps.is_built() else "lo")
+    callbacks = [ModelCheckpoint(tmp_path, "saved"), Finalize()]
+    spread = {"strategy": "ddp_spawn", "devices": 2, "enable_checkpointing": True}
+    trainer(12, callbacks=callbacks, **spread).fit(Spread(), loader())
+    assert (
+        torch.load(tmp_path / "saved.ckpt", weights_only=True)["state_dict"]["X"] == 0
+    ).sum() > 3
+
+
 @pytest.mark.parametrize("flatten", [False, True])
 @pytest.mark.parametrize(("steps", "evaluating"), [(5, False), (20, False), (20, True)])
-@pytest.mark.parametrize("kind", ["defaults", "no penalty", "count", "momentum", "paper"])
+@pytest.mark.parametrize("kind", ["defaults", "no penalty", "count", "momentum", "paper", "adamw"])
 @pytest.mark.filterwarnings("ignore:.*(single process|finalize could not)")
 def test_distributed_checkpoint_resumes_exactly(tmp_path, kind, steps, evaluating, flatten):
     def build():
@@ -199,6 +269,8 @@ def test_distributed_checkpoint_resumes_exactly(tmp_path, kind, steps, evaluatin
         groups = [{"params": [model.X], "penalty": penalty}, {"params": [model.mean]}]
         if kind == "paper":
             return model, MARSADMM.paper(groups)
+        if kind == "adamw":
+            return model, MARSADMM.adamw(groups)
         return model, MARSADMM(groups, *((0.01, 0.9) if kind == "momentum" else ()))
 
     def state(model, optimizer):

@@ -296,3 +296,18 @@ def test_half_precision_keeps_float32_state_and_small_steps(device, dtype, loop)
     nn.init.zeros_(w)  # the float32 copy must notice
     take_step(optimizer, lambda: w.sum(), loop)
     assert w.abs().max() < 1e-3
+
+
+def test_the_summary():
+    net = Net()
+    optimizer = optimizer_for(net)
+    assert optimizer.summary()["0.0"].step_size is None
+    train(optimizer, net, minibatches(samples(50, 8), 10, 3))
+    net.W.data[:2] = 0
+    summary = optimizer.summary(net)
+    assert list(summary) == [name for name, _ in net.named_parameters()]
+    row = summary["W"]
+    assert (row.manifold, row.kernel, row.zeros) == ("Stiefel", "compiled", 0.25)
+    assert row.step_size == optimizer.param_groups[0]["step_size"]
+    assert row.distance == pytest.approx(orthogonality_error(net.W), abs=1e-6)
+    assert str(summary).splitlines()[1].split()[:3] == ["W", "Stiefel", "compiled"]

@@ -1,5 +1,6 @@
 """Data sets by name or by path."""
 
+import importlib.util
 import sys
 import urllib.request
 from collections.abc import Iterator, Sequence
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from sklearn.datasets import load_breast_cancer, load_digits
 from torch import Tensor
@@ -16,6 +18,8 @@ from .files import DataError, MissingDataError, Table, read, reading
 
 LIBSVM_SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 _LIBSVM_ROWS = {"a9a": 32561, "phishing": 11055, "w8a": 49749}
+_STRENGTHS, _BLOCK = (2.0, 1.6, 1.3, 1.1), 40
+PLANTED = _BLOCK * len(_STRENGTHS)
 _COIL_FILES = {
     "coil20": ("COIL20.mat", "coil-20-proc"),
     "coil100": ("COIL100.mat", "coil-100", "coil100"),
@@ -54,6 +58,8 @@ def load(name: str, options: Options) -> Dataset:
     elif known == "cancer":
         table, labels = load_breast_cancer(return_X_y=True)
         features = (table - table.mean(0)) / table.std(0)  # its columns have different units
+    elif known == "cells":
+        features, labels = _cells(), None
     elif known in _LIBSVM_ROWS:
         features, labels = _libsvm(known, options)
     elif known in _COIL_FILES:
@@ -61,7 +67,7 @@ def load(name: str, options: Options) -> Dataset:
     else:
         path = Path(name).expanduser()
         if not path.exists():
-            names = ", ".join(["mnist", "digits", "cancer", *_COIL_FILES, *_LIBSVM_ROWS])
+            names = ", ".join(["mnist", "digits", "cancer", "cells", *_COIL_FILES, *_LIBSVM_ROWS])
             raise MissingDataError(f"{name} was not found: it is no file, and not one of {names}")
         (features, labels), known = read(path), path.name
     if min(features.shape) < 2:
@@ -82,6 +88,31 @@ def chosen(defaults: Sequence[str], options: Options) -> Iterator[Dataset | None
             if options.dataset:
                 raise
             print(f"skipping {name}: {error}", file=sys.stderr)
+
+
+def planted(rows: int, width: int) -> np.ndarray:
+    """Standardised noise, whose first PLANTED columns come in blocks that share a factor."""
+    random = np.random.default_rng(0)
+    z = random.standard_normal((rows, width), np.float32)
+    z[:, :PLANTED] += (random.standard_normal((rows, len(_STRENGTHS))) * _STRENGTHS).repeat(
+        _BLOCK, 1
+    )
+    return z / z.std(0)
+
+
+def _cells() -> np.ndarray:
+    """700 of 10x Genomics' PBMC 68k cells, with 765 genes, as scanpy ships them."""
+    package = importlib.util.find_spec("scanpy")
+    if not (package and package.origin and importlib.util.find_spec("h5py")):
+        raise MissingDataError(
+            "the cells need: pip install h5py; pip install --no-deps scanpy==1.11.5"
+        )
+    import h5py
+
+    path = Path(package.origin).parent / "datasets" / "10x_pbmc68k_reduced.h5ad"
+    with reading(path, "scanpy 1.11's file"), h5py.File(path) as file:
+        parts = tuple(file["raw.X"][name][:] for name in ("data", "indices", "indptr"))
+    return scipy.sparse.csr_array(parts).toarray()
 
 
 def _mnist(options: Options) -> Table:

@@ -154,7 +154,7 @@ def _interpreted(program: Program) -> Callable[..., Any]:
     source = program.source.replace("._empty_strided_cuda", "._empty_strided_cpu")
     source = re.sub(r"torch\.cuda\._DeviceGuard\(0\)", "torch.no_grad()", source)
     source = re.sub(r"torch\.cuda\.set_device\(0\)|get_raw_stream\(0\)", "0", source)
-    source = source.replace("type='cuda', index=0", "type='cpu'")
+    source = source.replace("device(type='cuda', index=0)", "device('cpu')")
     maths = mock.patch("torch._inductor.runtime.triton_helpers.libdevice", _DeviceMaths())
     with _pretending(), maths:
         call = PyCodeCache.load(source).call
@@ -356,6 +356,7 @@ def _check_installation() -> None:
 
 def main(options: Options) -> None:
     warnings.filterwarnings("error", "torch.compile failed")
+    warnings.filterwarnings("ignore", module="triton")  # lanes that are masked divide by 0
     programs: list[Program] = []
     if options.device.type == "cpu":
         _check_installation()

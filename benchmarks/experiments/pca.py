@@ -1,10 +1,12 @@
-"""OrthogonalSparsePCA against scikit-learn's two estimators and xeofs, at equal zeros."""
+"""Our estimator against scikit-learn's two estimators, xeofs and a power method."""
 
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,17 +21,25 @@ from threadpoolctl import threadpool_limits
 from marsadmm_torch.decomposition import OrthogonalSparsePCA
 
 from .. import data
+from ..data.sets import PLANTED, planted
 from ..harness import report
 from ..harness.meters import peak_resident_bytes
 from ..harness.options import Options
 from ..harness.store import Results, Row, remembered
-from ..harness.variance import measures
+from ..harness.variance import Covariance, measures
+from ..rivals.power import truncated_power
 
 COMPONENTS = 10
 SHARES = (0.5, 0.8, 0.9, 0.98)
 # SparsePCA takes minutes on larger tables, so it gets a sample, and fewer iterations than its 1000.
 CAPPED_ROWS, CAPPED_ITERATIONS = 2000, 25
 _SEARCHES = 6
+
+
+class Table(NamedTuple):
+    name: str
+    rows: np.ndarray
+    shares: tuple[float, ...] | None  # its own, at which only the two quickest rivals are run
 
 
 def _ours(z: np.ndarray, share: float, seed: int) -> np.ndarray:
@@ -55,6 +65,10 @@ def _xeofs(z: np.ndarray, alpha: float, seed: int) -> np.ndarray:
     return model.fit(table, "row").components().transpose("mode", "column").to_numpy()
 
 
+def _power(z: np.ndarray, share: float, seed: int) -> np.ndarray:
+    return truncated_power(z, COMPONENTS, max(round((1 - share) * z.shape[1]), 1), seed)
+
+
 Fit = Callable[[np.ndarray, float, int], np.ndarray]
 RIVALS: dict[str, Fit] = {
     "MiniBatchSparsePCA": _minibatch,
@@ -63,7 +77,10 @@ RIVALS: dict[str, Fit] = {
 }
 
 
-def _timed(fit: Fit, z: np.ndarray, covariance: np.ndarray, setting: float, seed: int) -> list[Row]:
+POWER = "truncated power"
+
+
+def _timed(fit: Fit, z: np.ndarray, covariance: Any, setting: float, seed: int) -> list[Row]:
     with threadpool_limits(torch.get_num_threads()), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the rivals' remarks on constant pixels
         began = time.perf_counter()
@@ -98,28 +115,64 @@ def _alphas(
     return [min(seen, key=lambda a: abs(seen[a] - _logit(share))) for share in shares]
 
 
-def _compare(name: str, z: np.ndarray, options: Options) -> list[pd.DataFrame]:
+def _compare(table: Table, options: Options) -> list[pd.DataFrame]:
     """Each rival run is followed by one of ours with exactly as many zeros."""
-    results, covariance = Results(options.out / "pca.csv"), np.cov(z.T)
-    _ours(z[:100], 0.5, 0)  # torch loads code lazily
-    shares, runs = SHARES[1:2] if options.quick else SHARES, []
-    spread = float(covariance.diagonal().max()) ** 0.5
+    name, z, results, runs = table.name, table.rows, Results(options.out / "pca.csv"), []
+    covariance, shares = Covariance(z), SHARES[1:2] if options.quick else table.shares or SHARES
+    _ours(z[:100, :100], 0.5, 0)  # torch loads code lazily
+    spread = float(z.std(0).max())
     firsts = (0.05 * spread * len(z) ** 0.5, 0.05 * spread * min(len(z), CAPPED_ROWS) ** 0.5, 1e-3)
-    for (rival, fit), first in zip(RIVALS.items(), firsts):
-        run = partial(_timed, fit, z, covariance)
-        search = partial(_alphas, run, first, shares)
-        alphas = remembered(options.out / "pca-tuning.json", f"{name} | {rival} | {shares}", search)
-        for share, alpha in zip(shares, [] if options.tune_only else alphas):
-            for seed in range(options.seeds):
-                key = {"data": name, "rival": rival, "share": share, "seed": seed}
-                runs.append(results.get(key | {"method": rival}, partial(run, alpha, seed)))
-                zeros = min(runs[-1].zeros.iloc[0], 1 - 1 / z.shape[1])
-                runs.append(
-                    results.get(
-                        key | {"method": "ours"}, partial(_timed, _ours, z, covariance, zeros, seed)
-                    )
-                )
+    settings = {POWER: list(shares)}
+    for (rival, fit), first in list(zip(RIVALS.items(), firsts))[: 1 if table.shares else None]:
+        search = partial(_alphas, partial(_timed, fit, z, covariance), first, shares)
+        key = f"{name} | {rival} | {shares}"
+        settings[rival] = remembered(options.out / "pca-tuning.json", key, search)
+    for rival, own in {} if options.tune_only else settings.items():
+        run = partial(_timed, RIVALS.get(rival, _power), z, covariance)
+        for (share, setting), seed in product(zip(shares, own), range(options.seeds)):
+            case = {"data": name, "rival": rival, "share": share, "seed": seed}
+            runs.append(results.get(case | {"method": rival}, partial(run, setting, seed)))
+            zeros = min(runs[-1].zeros.iloc[0], 1 - 1 / z.shape[1])
+            ours = partial(_timed, _ours, z, covariance, zeros, seed)
+            runs.append(results.get(case | {"method": "ours"}, ours))
     return runs
+
+
+def _stability(table: Table) -> list[Row]:
+    """The share of the chosen columns that stay, with 20 non-zeros in each component or fewer."""
+
+    def chosen(z: np.ndarray, seed: int = 0) -> np.ndarray:
+        count = min(20, max(z.shape[1] // COMPONENTS, 1))
+        model = OrthogonalSparsePCA(COMPONENTS, n_nonzero=count, random_state=seed)
+        return model.fit(z).components_.any(0)
+
+    first, order = chosen(table.rows), np.random.default_rng(0).permutation(len(table.rows))
+    others = {
+        "another seed": chosen(table.rows, 1),
+        "float64": chosen(table.rows.astype(float)),
+        "another order of rows": chosen(table.rows[order]),
+    }
+    return [{"data": table.name} | {k: f"{own[first].mean():.0%}" for k, own in others.items()}]
+
+
+def _wide_table(rows: int, width: int) -> Row:
+    z, began = planted(rows, width), time.perf_counter()
+    components = OrthogonalSparsePCA(4, n_nonzero=20, random_state=0).fit(z).components_
+    return {
+        "wide table": f"{rows:,} x {width:,}",
+        "seconds": f"{time.perf_counter() - began:.2g}",
+        "chosen columns that are planted": f"{np.mean(components.nonzero()[1] < PLANTED):.0%}",
+    }
+
+
+def _tables(options: Options) -> Iterator[Table]:
+    for dataset in data.chosen(["mnist", "coil20", "cancer", "cells"], options):
+        if dataset is None or dataset.features.shape[1] <= COMPONENTS:
+            raise data.DataError(f"pca needs a data set with more than {COMPONENTS} features")
+        z, shares = dataset.features.cpu().numpy(), (0.9, 0.97) if dataset.name == "cells" else None
+        yield Table(dataset.name, z[:200] if options.quick else z, shares)
+    if not (options.dataset or options.quick):
+        yield Table("planted 120 x 12,000", planted(120, 12_000), (0.998,))
 
 
 def _sparse_table(rows: int, width: int) -> Row:
@@ -145,14 +198,15 @@ def main(options: Options) -> None:
         rows, width = (1000, 500) if options.quick else (100_000, 20_000)
         _sparse_table(100, 100)  # torch loads code lazily
         report.show([_sparse_table(n, width) for n in (rows, 10 * rows)], options, "pca-sparse", 1)
-    runs = []
-    for dataset in data.chosen(["mnist", "coil20", "cancer"], options):
-        if dataset is None or dataset.features.shape[1] <= COMPONENTS:
-            raise data.DataError(f"pca needs a data set with more than {COMPONENTS} features")
-        z = dataset.features.cpu().numpy()
-        runs += _compare(dataset.name, z[:200] if options.quick else z, options)
+        report.show([_wide_table(200, 2000 if options.quick else rows)], options, "pca-wide", 1)
+    runs, stable = [], []
+    for own in _tables(options):
+        if options.wants(own.name):
+            runs += _compare(own, options)
+            stable += [] if options.tune_only else _stability(own)
     if not runs:
         return
+    report.show(stable, options, "pca-stability", 1)
     columns = ["zeros", "adjusted", "subspace", "seconds"]
     means = (
         pd.concat(runs)
@@ -173,7 +227,7 @@ def main(options: Options) -> None:
     panels = figure.subplots(2, means.data.nunique(), squeeze=False, sharex=True)
     for column, (name, own) in zip(panels.T, means.groupby("data", sort=False)):
         for panel, measure in zip(column, ("adjusted", "subspace")):
-            for method in ("ours", *RIVALS):
+            for method in ("ours", *RIVALS, POWER):
                 line = own[own.method == method].sort_values("zeros")
                 panel.plot(100 * line.zeros, line[measure], ".-", label=method)
             panel.set(title=name, ylabel=f"{measure} variance", xlabel="zeros, %")

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry.stiefel import householder_q, nearest_orthonormal
+from .._geometry.stiefel import householder_q
 from .._tensors import factorable
 from .rows import Rows, Selection
 
@@ -14,7 +14,6 @@ _WIDEST_FORMED = 2048
 _BREAK_EVEN = 1_000_000  # entries of data per component, above which sampling is cheaper
 _HELD_ROWS = 2048
 _FORMING_ROWS = 1024
-_VARIMAX_ROUNDS = 100
 
 
 class Exact:
@@ -113,14 +112,3 @@ def leading(
         if settled := bool(wanted and errors.max() <= tolerance * values[0]):
             break
     return values.clamp_min(0), vectors, settled
-
-
-def varimax(vectors: Tensor) -> Tensor:
-    """The orthonormal basis of their span whose squared entries vary most, by Kaiser's rule."""
-    turned = vectors
-    for _ in range(_VARIMAX_ROUNDS):
-        slope = turned * ((squares := turned.square()) - squares.mean(0))
-        turned, before = vectors @ nearest_orthonormal(vectors.T @ slope), turned
-        if (turned - before).norm(dim=0).max() < 1e-3:
-            break
-    return turned

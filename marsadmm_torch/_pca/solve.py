@@ -1,6 +1,7 @@
 """Maximises the adjusted variance with MARSADMM."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import geoopt
@@ -27,6 +28,7 @@ class Solution(NamedTuple):
     x: Tensor
     steps: int
     converged: bool
+    objective: float = 0.0
 
 
 class Zeros(Sparsity):
@@ -98,8 +100,11 @@ def solve(
             group["lr"] = max(group["lr"] / 2, _SHORTEST_STEP * lr)
             if batch * _CHECKED_EVERY < covariance.rows:
                 batch *= 2  # what is left may be noise
-    optimizer.finalize()
-    return Solution(point, step, converged)
+    with warnings.catch_warnings():
+        # The estimator has its own words for a fit that ends early.
+        warnings.filterwarnings("ignore", "the zeros come in|to meet its count")
+        optimizer.finalize()
+    return Solution(point, step, converged, value(point)[0])
 
 
 def ordered(gram: Tensor) -> tuple[list[int], list[float]]:

@@ -1,0 +1,37 @@
+"""Where the search for sparse components starts."""
+
+import torch
+from torch import Tensor
+
+from .._geometry.stiefel import householder_q, nearest_orthonormal
+from .covariance import Covariance
+
+_VARIMAX_ROUNDS = 100
+_FEW_ENTRIES, _FURTHER_TURNS = 1000, 3
+
+
+def starts(covariance: Covariance, principal: Tensor) -> list[Tensor]:
+    """Bases of the principal components' span, the strongest vector first. No seed plays a part.
+
+    Small problems get several: they are cheap, and their local optima differ most.
+    """
+    count = principal.shape[1]
+    # Each has its largest entry positive, whatever sign the solver gave it.
+    principal = principal * principal.gather(0, principal.abs().argmax(0, keepdim=True)).sign()
+    bases = [_varimax(principal)]
+    if principal.numel() <= _FEW_ENTRIES and count > 1:
+        generator = torch.Generator().manual_seed(0)
+        turns = torch.randn(_FURTHER_TURNS, count, count, generator=generator, device="cpu")
+        bases += [principal, *(principal @ householder_q(turns.to(principal)))]
+    return [x[:, covariance.rough_gram(x).diagonal().argsort(descending=True)] for x in bases]
+
+
+def _varimax(vectors: Tensor) -> Tensor:
+    """The orthonormal basis of their span whose squared entries vary most, by Kaiser's rule."""
+    turned = vectors
+    for _ in range(_VARIMAX_ROUNDS):
+        slope = turned * ((squares := turned.square()) - squares.mean(0))
+        turned, before = vectors @ nearest_orthonormal(vectors.T @ slope), turned
+        if (turned - before).norm(dim=0).max() < 1e-3:
+            break
+    return turned
