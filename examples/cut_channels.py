@@ -2,6 +2,7 @@
 
 import copy
 import timeit
+from functools import partial
 from typing import Any
 
 from marsadmm_torch import MARSADMM, GroupSparsity
@@ -54,9 +55,7 @@ with torch.no_grad():
     held_out = images[split:][:2000]
     correct = small(held_out).argmax(1) == labels[split:][:2000]
     sizes = [sum(param.numel() for param in own.parameters()) for own in (small, model)]
-    times = [
-        min(timeit.repeat(lambda n=n: n(held_out), number=1, repeat=5)) for n in (small, model)
-    ]  # type: ignore[misc]
+    times = [min(timeit.repeat(partial(own, held_out), number=1)) for own in (small, model)]
     print(f"held-out accuracy   {correct.float().mean():.1%}")
     print(f"change of outputs   {(small(held_out) - model(held_out)).abs().max():.1e}")
     print(f"parameters          {sizes[0]} of {sizes[1]}")

@@ -53,7 +53,7 @@ class Finalize(Callback):
             buffer.copy_(value)
         self._statistics, self._finalized = [], False
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
         if trainer.global_step % max(trainer.log_every_n_steps, 1) == 0:
             _log(trainer, {f"step_size/{name}": g["step_size"] for name, g in _groups(trainer)})
 

@@ -334,7 +334,7 @@ def test_the_source_avoids_macros_that_newer_headers_get_wrong():
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_threads_get_no_whole_matrices_and_keep_their_subnormals():
     program = """
-import re, resource, torch, marsadmm_torch as m
+import re, torch, marsadmm_torch as m
 x = m.unit_norm(torch.nn.Linear(4096, 2048), dim=0).weight
 optimizer, x.grad = m.MARSADMM([x]), torch.ones_like(x)
 optimizer.step()
@@ -344,10 +344,10 @@ def widened(self, jobs):
     real(self, jobs)
     self.threads = 32  # so that this kernel is the first to ask for the workers
 compiled.Kernel.__init__ = widened
-size = lambda name: 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
-before = size("VmPeak")
+peak = lambda: 1024 * int(re.search(r"VmPeak:\\s*(\\d+)", open("/proc/self/status").read())[1])
+before = peak()
 optimizer.step()
-assert size("VmPeak") - before < 32 * x.nbytes, size("VmPeak") - before
+assert peak() - before < 32 * x.nbytes, peak() - before
 torch.set_num_threads(32)
 assert (torch.full((2**22,), 1e-30) * 1e-10).view(torch.int32).all()
 """

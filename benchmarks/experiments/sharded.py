@@ -3,7 +3,7 @@
 The parameters are on the meta device, so nothing is computed, sent or timed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -44,8 +44,13 @@ def _row(shape: Shape, ranks: int) -> Row:
     mesh = init_device_mesh("cpu", (ranks,))
     with torch.device("meta"):
         blocks = [_block(shape) for _ in range(shape.layers)]
-    params = [param for block in blocks for param in fully_shard(block, mesh=mesh).parameters()]
-    weights = {"params": [param for param in params if param.ndim == 2], "penalty": Sparsity(0.5)}
+    for block in blocks:
+        fully_shard(block, mesh=mesh)
+    params = [param for block in blocks for param in block.parameters()]
+    weights: Any = {
+        "params": [param for param in params if param.ndim == 2],
+        "penalty": Sparsity(0.5),
+    }
     optimizer = MARSADMM([weights, {"params": [param for param in params if param.ndim == 1]}])
     for param in params:
         param.grad = torch.empty_like(param)

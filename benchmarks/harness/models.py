@@ -30,7 +30,10 @@ SHARES = {at: sum(bool(is_one(k)) for k in range(RUN)) / RUN for at, is_one in _
 
 
 def _half_zero(params: list[Tensor], **options: Any) -> MARSADMM:
-    weights = {"params": [param for param in params if param.ndim > 1], "penalty": Sparsity(0.5)}
+    weights: Any = {
+        "params": [param for param in params if param.ndim > 1],
+        "penalty": Sparsity(0.5),
+    }
     return MARSADMM([weights, {"params": [param for param in params if param.ndim < 2]}], **options)
 
 

@@ -22,7 +22,7 @@ def show(rows: list[Row], options: Options, name: str, seeds: int | None = None)
     """Print a Markdown table, and save it with a line on where it comes from."""
     table = tabulate(rows, headers="keys", tablefmt="github", disable_numparse=True)
     print(f"\n{table}\n")
-    flags = {"dataset": options.dataset, "match": options.match, "budget": options.budget}
+    flags: Row = {"dataset": options.dataset, "match": options.match, "budget": options.budget}
     flags |= {"model": options.model, "text": options.text}
     given = "".join(f" --{flag} {shlex.quote(str(v))}" for flag, v in flags.items() if v)
     command = f"python -m benchmarks {name.split('-')[0]}{given}{' --quick' * options.quick}"

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -25,7 +25,7 @@ class Level(NamedTuple):
 class Trial(NamedTuple):
     """One start of a job."""
 
-    params: list[nn.Parameter]  # all that train
+    params: list[Any]  # all that train
     layers: list[nn.Module]  # those whose weights are pruned
     steps: int
     losses: Iterator[Tensor]

@@ -7,7 +7,7 @@ from marsadmm_torch import orthogonal
 
 
 def gpt2(layers: int = 12, width: int = 768, symbols: int = 50257) -> list[Tensor]:
-    block: list[tuple[int, ...]] = [(width,)] * 6 + [(3 * width,), (4 * width,)]
+    block: list[tuple[int, ...]] = [(n * width,) for n in (1, 1, 1, 1, 1, 1, 3, 4)]
     block += [(width, 3 * width), (width, width), (width, 4 * width), (4 * width, width)]
     shapes = [(symbols, width), (1024, width), (width,), (width,), *block * layers]
     return [nn.Parameter(torch.empty(shape).normal_(std=0.02)) for shape in shapes]

@@ -22,7 +22,7 @@ class CayleyAdam(torch.optim.Adam):
 
     def __init__(self, params: Params, lr: float) -> None:
         self.rotation = params[0]
-        self.layer = nn.Linear(*self.rotation.shape, bias=False)
+        self.layer: Any = nn.Linear(len(self.rotation), len(self.rotation), bias=False)
         self.layer.weight = nn.Parameter(self.rotation.detach().clone())
         super().__init__(orthogonal(self.layer, orthogonal_map="cayley").parameters(), lr)
         self.mapped = self.layer.weight

@@ -109,7 +109,12 @@ def proximal(trial: Trial, level: Level, lr: float) -> None:
     from torchao.prototype.pat import PruneOptimizer  # optional
 
     weights, ramp = weights_of(trial), max(trial.steps // 2, 1)
-    group = {"params": weights, "group_type": "KElementGrouper", "k": level.of or 1, "prox_freq": 5}
+    group: dict[str, Any] = {
+        "params": weights,
+        "group_type": "KElementGrouper",
+        "k": level.of or 1,
+        "prox_freq": 5,
+    }
     if level.of:
         kept = level.of - round(level.share * level.of)
         group |= {"prox_type": "NMSparseConstraint", "n_nonzero": kept}

@@ -36,8 +36,8 @@ def dual(view: View, term: Term) -> Tensor:
     """Where the zeros are held, it is the average force that they withstand."""
     if holds_zeros(term, view.geometry, view.rule) and term.dual_key not in view.state:
         force, support = view.load("force"), view.state.get(term.support_key)
-        if force is None and (force := view.load("momentum_buffer")) is not None:
-            force = force / summed_gain(view.group["momentum"], view.group["dampening"])
+        if (buffer := view.load("momentum_buffer")) is not None:
+            force = buffer / summed_gain(view.group["momentum"], view.group["dampening"])
         if force is not None and support is not None:
             return force * ~support.to(force.device)
     value = view.load(term.dual_key)

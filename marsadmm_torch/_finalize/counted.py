@@ -12,7 +12,7 @@ from .._step.view import View, head_start, held, working_point
 
 
 class FinalCount(NamedTuple):
-    count: Count  # type: ignore[assignment]
+    penalty: Count
     from_start: bool  # its pattern is the start's own, and is not steered
 
 

@@ -46,8 +46,8 @@ def with_counts(
 ) -> tuple[Tensor, int]:
     """A point with every count met, or else how many zeros it lacks.
 
-    `projection(release)` may give up single zeros if `release`, and otherwise keeps all if it can. Entries
-    are ranked by their size times their `weights`.
+    `projection(release)` may give up single zeros if `release`, and otherwise keeps all if it can.
+    Entries are ranked by their size times their `weights`.
     """
 
     def steered(count: Count, from_start: bool, u: Tensor) -> Tensor:

@@ -52,7 +52,8 @@ class Generic(Geometry):
     def refit(self, x: Tensor, v: Tensor) -> Tensor:
         return _tangent_part(self.manifold, x, v)
 
-    tangent = refit
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.refit(x, u)
 
     def longest_step(self, shape: tuple[int, ...]) -> float:
         return self.safe_length * math.sqrt(math.prod(shape[: len(shape) - self.manifold.ndim]))

@@ -1,6 +1,7 @@
 """Calls the compiled CPU kernel in csrc/. It checks every tensor against the job's form."""
 
 import ctypes
+import importlib
 import math
 import os
 import struct
@@ -22,7 +23,7 @@ from .._tensors import Coefficient, laid_like
 from .job import Job
 
 try:
-    from . import _native as native  # type: ignore[attr-defined]
+    native: Any = importlib.import_module("._native", __package__)
 except ImportError:
     native = None
 

@@ -16,7 +16,7 @@ Step = TypeVar("Step", bound=Callable[..., Any])
 
 def with_step_hooks(step: Step) -> Step:
     # The step reads numbers and decides, so torch.compile could only cut it into pieces.
-    step = torch._disable_dynamo(step)
+    step = cast(Step, torch._disable_dynamo(step))
     try:
         module = sys.modules[Optimizer.__module__]
         before, after = module._global_optimizer_pre_hooks, module._global_optimizer_post_hooks

@@ -1,6 +1,6 @@
 """Holds back Ctrl-C, and other signals that Python handles, while a step is being written."""
 
-import _signal  # type: ignore[import-not-found]  # the public module's enums cost as much as a step
+import _signal  # the public module's enums cost as much as a step
 import threading
 from typing import Any
 

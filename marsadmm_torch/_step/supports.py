@@ -38,6 +38,8 @@ def choose(entries: Sequence[Entry], decisions: Sequence[Decision], replicas: An
         for index, term in enumerate(entry.job.kind.terms):
             if term.is_count:
                 pools[entry.job.kind.group, index].append((entry, decision))
+    if not pools:
+        return []
     choices: dict[Job, Choice] = {}
     fresh = []
     for (_, index), pool in pools.items():
@@ -64,7 +66,7 @@ def keep(choices: Sequence[Choice]) -> None:
                     point.mul_(new.support)
         if job.kind.geometry.compact and any(split.dual is None for split in before.splits):
             holding.append(job)
-    for chunk in chunks_of(holding):
+    for chunk in chunks_of(holding) if holding else ():
         for points in zip(*map(_points, chunk)):
             (units,) = on_manifolds(_onto_manifold, [job.kind for job in chunk], points)
             torch._foreach_copy_(points, units)
@@ -115,7 +117,7 @@ def _supports(pool: list[tuple[Entry, Decision]], index: int) -> list[tuple[Any,
 
 
 class _Goal(NamedTuple):
-    count: Count
+    penalty: Count
     progress: float
     steering: float  # to blocks, where the manifold needs them
 
