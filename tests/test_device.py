@@ -24,10 +24,10 @@ def assorted(copies):
     return [point(manifold, 9, 3) for manifold in manifolds] + [point(STIEFEL, 2, 9, 3)]
 
 
-def stepping(optimizer, params):
+def stepping(optimizer, params, size=1.0):
     def closure():
         for param in params:
-            param.grad = torch.ones_like(param)
+            param.grad = torch.full_like(param, size)
 
     return lambda: optimizer.step(closure)
 
@@ -120,7 +120,7 @@ def test_geoopts_own_manifolds_and_a_state_dict_add_no_waits(kind):
     manifolds = [geoopt.PoincareBall(), geoopt.SphereExact(), geoopt.Scaled(SPHERE, 2.0)] * 2
     params = [geoopt.ManifoldParameter(m.projx(0.1 * torch.randn(9, 3)), m) for m in manifolds]
     optimizer = MAKERS[kind](params, penalty=L1(0.01))
-    step = stepping(optimizer, params)
+    step = stepping(optimizer, params, 0.05)  # long steps would leave the manifolds
     step()
     assert [count_calls(step)[1] for _ in range(5)] == [1] * 5
     assert count_calls(optimizer.state_dict)[1] == (kind == "paper")

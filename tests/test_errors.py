@@ -255,3 +255,21 @@ def test_a_parameter_off_its_manifold(double, manifold):
     optimizer.stabilize()
     take_step(optimizer, lambda: x.sum())
     assert manifold.check_point_on_manifold(x)
+
+
+def test_a_manifold_that_raises_changes_nothing():
+    class Fickle(geoopt.Sphere):
+        broken = False
+
+        def retr(self, x, u):
+            if self.broken:
+                raise torch.linalg.LinAlgError("no retraction")
+            return super().retr(x, u)
+
+    xs = [point(SPHERE, 5), point(Fickle(), 5)]
+    optimizer = MARSADMM(xs, penalty=L1(0.1))
+    train(optimizer, lambda _: sum(xs).sum(), range(3), "plain")
+    before, xs[1].manifold.broken = snapshot(optimizer), True
+    with pytest.raises(torch.linalg.LinAlgError):
+        optimizer.step()
+    assert_identical(before, snapshot(optimizer))

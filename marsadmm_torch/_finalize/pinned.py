@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import embedding_bag
 
+from .._geometry.generic import projected
 from .._geometry.sphere import nearest_unit
 from .._geometry.stiefel import Stiefel, nearest_orthonormal
 from .._penalties.room import backbone
@@ -45,11 +46,11 @@ def pinned_generic(manifold: geoopt.Manifold, x: Tensor, target: Tensor, pinned:
     tolerance = 10 * torch.finfo(x.dtype).eps
     point = target
     for _ in range(_ALTERNATIONS):
-        projected = manifold.projx(point.clone())
-        if not projected.isfinite().all():
+        nearest = projected(manifold, point)
+        if not nearest.isfinite().all():
             break
-        point = torch.where(pinned, target, projected)
-        if (point - projected).abs().max() <= tolerance * projected.abs().max():
+        point = torch.where(pinned, target, nearest)
+        if (point - nearest).abs().max() <= tolerance * nearest.abs().max():
             # A zero may lie on the boundary, from which the manifold cannot step (Birkhoff).
             onward = manifold.retr(point, torch.zeros_like(point))
             if manifold.check_point_on_manifold(point) and onward.isfinite().all():

@@ -1,6 +1,7 @@
 """Every other manifold, through geoopt's own methods."""
 
 import math
+from collections.abc import Callable
 
 import geoopt
 import torch
@@ -40,14 +41,7 @@ class Generic(Geometry):
         return self._settled(x, moved, careful), carried if careful else _if_finite(carried, v)
 
     def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
-        try:
-            return self.manifold.transp(start, end, v)
-        except NotImplementedError:
-            if isinstance(unscaled(self.manifold), geoopt.CanonicalStiefel):
-                return CanonicalStiefel().transport(start, end, v)
-            raise NotImplementedError(
-                f"MARSADMM.paper needs transp(x, y, v), which the {self.manifold} lacks"
-            ) from None
+        return _transported(self.manifold, start, end, v)
 
     def refit(self, x: Tensor, v: Tensor) -> Tensor:
         return _tangent_part(self.manifold, x, v)
@@ -82,18 +76,14 @@ class Generic(Geometry):
 
     def violation(self, x: Tensor) -> Tensor:
         x = x.nan_to_num(0.0, 0.0, 0.0)  # its norm shows these, and some projections raise on them
-        return (self._projected(x) - x).abs() / x.abs().max().clamp_min(1)
-
-    def _projected(self, x: Tensor) -> Tensor:
-        is_sphere = isinstance(unscaled(self.manifold), geoopt.Sphere)
-        return self.manifold.projx(nearest_unit(x) if is_sphere else x.clone())
+        return (projected(self.manifold, x) - x).abs() / x.abs().max().clamp_min(1)
 
     def _settled(self, x: Tensor, moved: Tensor, careful: bool) -> Tensor:
         """Exponential maps and rotations leave a point that is off the manifold off it."""
         if not careful:
             return _if_finite(moved, x)
         off = moved.isfinite().all() and self.violation(moved).max() > self.tolerance
-        return self._projected(moved) if off else moved
+        return projected(self.manifold, moved) if off else moved
 
 
 def _if_finite(new: Tensor, old: Tensor) -> Tensor:
@@ -101,13 +91,37 @@ def _if_finite(new: Tensor, old: Tensor) -> Tensor:
     return torch.where(new.isfinite().all(), new, old)
 
 
+def _by_factor(
+    function: Callable[..., Tensor], product: geoopt.ProductManifold, *tensors: Tensor
+) -> Tensor:
+    factors = zip(product.manifolds, *map(product.unpack_tensor, tensors))
+    return torch.cat([function(*own).reshape(*tensors[0].shape[:-1], -1) for own in factors], -1)
+
+
+def projected(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
+    if type(base := unscaled(manifold)) is geoopt.ProductManifold:
+        return _by_factor(projected, base, x)
+    return manifold.projx(nearest_unit(x) if isinstance(base, geoopt.Sphere) else x.clone())
+
+
+def _transported(manifold: geoopt.Manifold, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
+    try:
+        return manifold.transp(start, end, v)
+    except NotImplementedError:
+        if isinstance(base := unscaled(manifold), geoopt.ProductManifold):
+            return _by_factor(_transported, base, start, end, v)
+        if isinstance(base, geoopt.CanonicalStiefel):
+            return CanonicalStiefel().transport(start, end, v)
+        raise NotImplementedError(
+            f"MARSADMM.paper needs transp(x, y, v), which the {manifold} lacks"
+        ) from None
+
+
 def _tangent_part(manifold: geoopt.Manifold, x: Tensor, v: Tensor) -> Tensor:
     """It leaves a tangent vector as it is, which geoopt's `proju` does not always do."""
     base = unscaled(manifold)
     if isinstance(base, geoopt.ProductManifold):
-        factors = zip(base.manifolds, base.unpack_tensor(x), base.unpack_tensor(v))
-        parts = [_tangent_part(*factor).reshape(*x.shape[:-1], -1) for factor in factors]
-        return torch.cat(parts, -1)
+        return _by_factor(_tangent_part, base, x, v)
     if isinstance(base, geoopt.Stiefel):
         return geoopt.EuclideanStiefel().proju(x, v)
     if isinstance(base, SiegelManifold):

@@ -18,9 +18,9 @@ from .chunks import needs_owner
 from .compiled import put_rows
 from .job import Job
 from .measure import Reading
-from .tensor import trial
+from .tensor import Trial, trial
 
-__all__ = ["Batch", "kernel_for", "put_rows", "trial"]
+__all__ = ["Batch", "Trial", "kernel_for", "put_rows", "trial"]
 
 
 class Kernel(Protocol):
@@ -41,7 +41,8 @@ def kernel_for(
     apart = not needs_owner(geometry, cut)
     if fused is not False and apart and compiled.takes(geometry, terms, x):
         return compiled.NAME
-    return tensor.TRACED if fused and apart and not (cut and terms) else tensor.NAME
+    traceable = apart and geometry.compiled is not None and not (cut and terms)
+    return tensor.TRACED if fused and traceable else tensor.NAME
 
 
 class Batch:

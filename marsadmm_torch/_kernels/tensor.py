@@ -43,7 +43,7 @@ class Kernel:
 
 @dataclass
 class Trial:
-    """A job's step, taken with care on copies of its tensors."""
+    """A job's step, taken on copies of its tensors."""
 
     targets: list[Tensor]
     values: list[Tensor]
@@ -54,7 +54,7 @@ class Trial:
         torch._foreach_copy_(self.targets, self.values)
 
 
-def trial(job: Job, coefficients: Coefficients) -> Trial:
+def trial(job: Job, coefficients: Coefficients, careful: bool) -> Trial:
     targets: list[Tensor] = []
     values: list[Tensor] = []
 
@@ -74,7 +74,7 @@ def trial(job: Job, coefficients: Coefficients) -> Trial:
         splits=tuple(Split(copied(s.auxiliary), copied(s.dual), s.support) for s in old.splits),
     )
     copy = replace(job, x=copied(job.x), stored=stored)  # type: ignore[arg-type]
-    chunk = Chunk.of([copy], careful=True)
+    chunk = Chunk.of([copy], careful)
     iterate(chunk, _columns([copy], {copy: coefficients}))
     return Trial(targets, values, copy.x, sum(_squared_gaps(chunk)))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._control import paper, second_look
 from .._control.common import Decision
-from .._kernels import Batch, trial
+from .._kernels import Batch, Trial, trial
 from .._kernels.job import Job
 from .._plumbing.precision import exact_maths
 from .._plumbing.signals import uninterrupted
@@ -58,21 +58,24 @@ def take_step(run: Run, look: SecondLook) -> bool:
 
         decisions = _decide(entries, measures)
         chosen = supports.choose(entries, decisions, run.replicas)
-        # A step that might go wrong is worked out and looked at before anything is written.
-        risky = [
-            (entry, own, trial(entry.job, decision.coefficients))
-            for entry, own, decision in zip(entries, measures, decisions)
-            if checks.is_risky(entry, own, decision)
-        ]
-        for (entry, own, _), spoilt in zip(risky, _spoilt(risky, team)):
+        trials: dict[Job, Trial] = {}
+        risky = []
+        for entry, own, decision in zip(entries, measures, decisions):
+            # A step that might go wrong, or in which geoopt might raise, is taken on copies first.
+            careful = checks.is_risky(entry, own, decision)
+            if careful or entry.job.kind.geometry.compiled is None:
+                trials[entry.job] = trial(entry.job, decision.coefficients, careful)
+            if careful:
+                risky.append((entry, own))
+        for (entry, own), spoilt in zip(risky, _spoilt([e for e, _ in risky], trials, team)):
             if spoilt:
                 return checks.refuse(run.groups, entry, own)
-        for entry, own, _ in risky:
+        for entry, own in risky:
             checks.warn_if_off_manifold(run.groups, entry, own)
         kept = [e.job.x.clone() if look.remember and e.rows is None else None for e in entries]
 
         with uninterrupted():
-            _move(entries, measures, decisions, batch, {entry.job: t for entry, _, t in risky})
+            _move(entries, measures, decisions, batch, trials)
             supports.keep(chosen)
             write_points(entries)
             for entry, decision, previous in zip(entries, decisions, kept):
@@ -98,8 +101,8 @@ def _decide(entries: Sequence[Entry], measures: Sequence[Measures]) -> list[Deci
     ]
 
 
-def _spoilt(risky: Sequence[tuple[Entry, Measures, Any]], team: Team | None) -> list[float]:
-    flags = read([~tried.point.to(e.plan.param.dtype).isfinite().all() for e, _, tried in risky])
+def _spoilt(entries: Sequence[Entry], trials: dict[Job, Trial], team: Team | None) -> list[float]:
+    flags = read([~trials[e.job].point.to(e.plan.param.dtype).isfinite().all() for e in entries])
     return team.summed(flags) if team and flags else flags
 
 
@@ -108,7 +111,7 @@ def _move(
     measures: Sequence[Measures],
     decisions: Sequence[Decision],
     batch: Batch,
-    trials: dict[Job, Any],
+    trials: dict[Job, Trial],
 ) -> None:
     coefficients = {}
     for entry, decision in zip(entries, decisions):
