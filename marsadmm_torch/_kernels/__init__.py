@@ -1,11 +1,12 @@
 """The kernels: Algorithm 1 on tensors, and the same compiled. They know nothing of groups.
 
-The rest of the package sees `kernel_for`, `Batch` and `trial`, and never which kernel runs.
+The rest of the package sees what `__all__` lists, and never which kernel runs.
 """
 
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from .._geometry import Geometry
@@ -20,7 +21,7 @@ from .job import Job
 from .measure import Reading
 from .tensor import Trial, trial
 
-__all__ = ["Batch", "Trial", "kernel_for", "put_rows", "trial"]
+__all__ = ["Batch", "Trial", "kernel_for", "put_rows", "trial", "wants_contiguous"]
 
 
 class Kernel(Protocol):
@@ -43,6 +44,13 @@ def kernel_for(
         return compiled.NAME
     traceable = apart and geometry.compiled is not None and not (cut and terms)
     return tensor.TRACED if fused and traceable else tensor.NAME
+
+
+def wants_contiguous(geometry: Geometry, x: Tensor) -> bool:
+    """Whether to step a contiguous copy of x, which more kernels can take."""
+    if not x.is_cpu or x.is_contiguous() or geometry.compiled is None:
+        return False
+    return compiled.form_of(geometry, x.shape, x.stride(), torch.float32) is None
 
 
 class Batch:

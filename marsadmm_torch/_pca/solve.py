@@ -67,7 +67,9 @@ def solve(
     x = geoopt.ManifoldParameter(start.T.contiguous().T, manifold=geoopt.EuclideanStiefel())
     # Unscaled steps, as in a power method, do not magnify rounding as an entry's own scale would.
     lr = _STEP / (float(covariance.rough_gram(start).diagonal().max()) or 1.0)
-    optimizer = MARSADMM([x], lr, _MOMENTUM, penalty=penalty, maximize=True, replicated=False)
+    # A threshold would let a batch's noise through, so L1 takes the rule that averages.
+    lr, momentum = (lr / (1 - _MOMENTUM), None) if isinstance(penalty, L1) else (lr, _MOMENTUM)
+    optimizer = MARSADMM([x], lr, momentum, penalty=penalty, maximize=True, replicated=False)
     point, group = x.detach(), optimizer.param_groups[0]
     weights = torch.linspace(1, _LAST_WEIGHT, x.shape[1], dtype=x.dtype, device=x.device)
     batch, best, converged = max(_FIRST_BATCH, 8 * x.shape[1]), -math.inf, False

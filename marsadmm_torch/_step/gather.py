@@ -110,7 +110,9 @@ def _entry(
         job = rows.job_for(
             replace(job, kind=plan.row_kind, looks=automatic, to_average=False), touched, state
         )
-    elif earlier and (previous := held(state, "previous")) is not None:
+    elif layout.copies:
+        job.x = job.x.contiguous()
+    if touched is None and earlier and (previous := held(state, "previous")) is not None:
         job.previous = local(previous)
         job.earlier = local_gradient(param, earlier.get(param, param.grad)).to(job.previous)
     job.gradient = layout.as_stepped(gradient)
@@ -123,6 +125,8 @@ def write_points(entries: Sequence[Entry]) -> None:
         if entry.rows is not None:
             point = entry.plan.layout.as_stepped(entry.plan.param.detach())
             rows.put_back(entry.job, entry.rows, point, entry.stored, entry.state)
+        elif entry.plan.layout.copies:
+            entry.plan.layout.as_stepped(local(entry.plan.param.detach())).copy_(entry.job.x)
     if rounded := [entry for entry in entries if "master" in entry.state and entry.rows is None]:
         points = [entry.job.x for entry in rounded]
         torch._foreach_copy_([local(entry.plan.param.detach()) for entry in rounded], points)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._control import Rule
 from .._geometry import Geometry
 from .._geometry.base import PLAIN
+from .._kernels import wants_contiguous
 from .._kernels.job import Split, Stored
 from .._penalties.terms import Term, is_split_key
 from .._plumbing.formats import brought_forward
@@ -31,6 +32,7 @@ class Layout:
     ) -> None:
         self.param, self.group, self.rule = param, group, rule
         self.geometry, self.terms = geometry, terms
+        self.copies = wants_contiguous(geometry, local(param.detach()))
         has_memory = rule.estimator == AVERAGE or group["momentum"] != 0
         self._fields = {
             "memory": MEMORY_KEYS[rule.estimator] if has_memory else None,
@@ -86,7 +88,7 @@ class Layout:
         found = brought_forward(found, x, self.group, rule, self.geometry, self.terms)
         state = dict.fromkeys((*OPTIONAL, "by_rows"), False) | vars(rule.progress())
         state = {key: found.get(key, default) for key, default in state.items()}
-        like = torch.empty_like(x)
+        like = torch.empty_like(x.contiguous() if self.copies else x)
         for key in self.keys:
             own = local(found[key]) if key in found else self._first(key, x)
             if own.shape == x.shape and own.shape != ():

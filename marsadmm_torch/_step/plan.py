@@ -80,6 +80,7 @@ class GroupPlans:
         geometry, terms = geometry_of(param, rule.scaled), self.terms.terms(group, param)
         layout = Layout(param, group, rule, geometry, terms)
         x, dtype = local(param.detach()), working_dtype(param)
+        x = x.contiguous() if layout.copies else x
         x = layout.as_stepped(x if dtype is x.dtype else torch.empty_like(x, dtype=dtype))
         kind = Kind(
             group=id(group),
