@@ -244,7 +244,7 @@ class MARSADMM(torch.optim.Optimizer):
         for group, own in zip(self.param_groups, plans):
             own.refresh(group)
         group = replicas.group_of(self._replicated)
-        return Run(self.param_groups, plans, self.state, self._advice, group)
+        return Run(self.param_groups, plans, self.state, self._advice, group, self._zero_wrapper)
 
     def kernels(self) -> set[str]:
         """Which of "compiled", "torch.compile" and "tensor" the parameters were last stepped by."""

@@ -221,8 +221,11 @@ KINDS = {
 def test_it_takes_what_pca_takes(kind):
     scales = np.maximum(30 * 0.5 ** np.arange(1024), 0.1)
     table = kind(np.random.default_rng(0).standard_normal((257, 1024)) * scales)
-    ours, theirs = fit(table, 1, sparsity=0), PCA(1, random_state=0).fit(table)
-    np.testing.assert_allclose(ours.transform(table), theirs.transform(table), atol=1e-3)
+    # PCA's sparse solver takes no booleans.
+    expected = PCA(1, random_state=0).fit_transform(
+        table.astype(float) if hasattr(table, "sparse") else table
+    )
+    np.testing.assert_allclose(fit(table, 1, sparsity=0).transform(table), expected, atol=1e-3)
 
 
 def test_without_a_seed_it_follows_numpys(monkeypatch):

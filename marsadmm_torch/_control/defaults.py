@@ -6,7 +6,7 @@ travelling pays.
 """
 
 from dataclasses import dataclass, replace
-from math import inf, log1p, sqrt
+from math import inf, sqrt
 
 from .._records import Facts, Measures
 from .averages import fresh_share, lag_limit, memories, point_weight, was_set
@@ -95,7 +95,7 @@ def decide(options: Options, facts: Facts, old: Progress, measures: Measures) ->
         lag_limit=lag_limit(measures, eta * sqrt(facts.size * facts.gain)),
         reach=reach,
         clock=old.clock + options.lr**1.5,  # short steps use up less of the decay
-        wandered=walked if facts.by_rows else old.wandered + walked,
+        wandered=ROW_WEIGHT * walked if facts.by_rows else old.wandered + walked,
         power=power,
         debt=old.debt,
         noise=old.noise,
@@ -112,18 +112,19 @@ def _first_reach(facts: Facts, measures: Measures) -> float:
 def _after_look(old: Progress, facts: Facts, measures: Measures) -> Progress:
     debt = min(old.debt + (1 if measures.onward < 0 else -1), LARGEST_DEBT)
     reach = old.reach
-    noise, wandered = measures.squares / facts.size, old.wandered
-    if facts.by_rows and old.power:  # noise / power is about the number of a row's visits
-        wandered *= 1 + log1p(noise / old.power)
     if debt < 0 and measures.weight:
         distance = measures.travel / measures.weight / facts.gain
-        wanted = BOLDNESS * sqrt(max(distance - DOUBT * wandered, 0.0))
+        wanted = BOLDNESS * sqrt(max(distance - DOUBT * old.wandered, 0.0))
         bounded = facts.compact and not facts.by_rows
         most = inf if bounded else OPEN_REACH * typical_entry(facts, measures)
         growth = 1 + min(GROWTH, LATE_GROWTH / max(old.points, 1))
         reach = max(reach, min(wanted, most, growth * reach))
     return replace(
-        old, debt=max(debt, 0), reach=reach, noise=noise, drive=measures.memory / facts.size
+        old,
+        debt=max(debt, 0),
+        reach=reach,
+        noise=measures.squares / facts.size,
+        drive=measures.memory / facts.size,
     )
 
 

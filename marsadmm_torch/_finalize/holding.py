@@ -38,7 +38,7 @@ def hold_final_point(
                 ramps |= unfinished
             if final.cut > _HARMFUL_CUT and not unfinished:
                 warn(
-                    f"to meet its count on its manifold, {describe(groups, view.param)} lost "
+                    f"to meet its count, {describe(groups, view.param)} lost "
                     f"entries with {final.cut:.0%} of its norm. Train for longer, or ask for "
                     "fewer zeros."
                 )

@@ -5,6 +5,8 @@ import sys
 import weakref
 from typing import Any
 
+import torch.distributed as dist
+
 
 def find_wrapper() -> Any:
     """A weak reference to the ZeroRedundancyOptimizer that is building the caller, or None.
@@ -25,6 +27,15 @@ def share_parameters(wrapper: Any) -> None:
     """Send this rank's parameters to the others, and take theirs."""
     if wrapper and (owner := wrapper()) is not None:
         owner._sync_params()
+
+
+def summed(wrapper: Any, numbers: dict[int, float]) -> dict[int, float]:
+    """Key by key, over the ranks' optimizers."""
+    if not wrapper or (owner := wrapper()) is None:
+        return numbers
+    everyone: list[Any] = [None] * owner.world_size
+    dist.all_gather_object(everyone, numbers, owner.process_group)
+    return {key: sum(own.get(key, 0.0) for own in everyone) for key in numbers}
 
 
 CLOSURE_REFUSED = (

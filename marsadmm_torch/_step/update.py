@@ -15,6 +15,7 @@ from .._kernels import Batch, Trial, trial
 from .._kernels.job import Job
 from .._plumbing.precision import exact_maths
 from .._plumbing.signals import uninterrupted
+from .._ranks import zero
 from .._ranks.team import Team, team_of
 from .._records import Measures
 from .._tensors import Coefficient, Group, State, read
@@ -32,6 +33,7 @@ class Run:
     states: dict[Tensor, State]
     advice: checks.Advice
     replicas: Any  # the process group whose ranks hold the same parameters, or None
+    zero_wrapper: Any  # see _ranks/zero.py
 
 
 @dataclass
@@ -52,11 +54,15 @@ def take_step(run: Run, look: SecondLook) -> bool:
         measures = batch.measure(look.carried) if entries else []
         if team:
             measures = team.joined(measures, [entry.job.kind.cut for entry in entries])
+        _pool_onward(run, entries, measures)
         for entry, own in zip(entries, measures):
             if not checks.is_finite(entry, own):
                 return checks.refuse(run.groups, entry, own)
 
-        decisions = _decide(entries, measures)
+        decisions = [
+            e.plan.rule.decide(e.options, e.facts(own), e.plan.layout.progress(e.state), own)
+            for e, own in zip(entries, measures)
+        ]
         chosen = supports.choose(entries, decisions, run.replicas)
         trials: dict[Job, Trial] = {}
         risky = []
@@ -87,18 +93,16 @@ def take_step(run: Run, look: SecondLook) -> bool:
     return True
 
 
-def _decide(entries: Sequence[Entry], measures: Sequence[Measures]) -> list[Decision]:
-    # Whether travelling pays is a question for all parameters that set out together.
-    onward: dict[int, float] = defaultdict(float)
+def _pool_onward(run: Run, entries: Sequence[Entry], measures: Sequence[Measures]) -> None:
+    """Whether travelling pays is one question for all parameters that set out together."""
+    onward: dict[int, float] = {}
     looking = [(e.state["points"], own) for e, own in zip(entries, measures) if e.job.looks]
     for age, own in looking:
-        onward[age] += own.onward
+        onward[age] = onward.get(age, 0.0) + own.onward
+    if run.zero_wrapper and any(group["auto_lr"] for group in run.groups):
+        onward = zero.summed(run.zero_wrapper, onward)
     for age, own in looking:
         own.onward = onward[age]
-    return [
-        e.plan.rule.decide(e.options, e.facts(own), e.plan.layout.progress(e.state), own)
-        for e, own in zip(entries, measures)
-    ]
 
 
 def _spoilt(entries: Sequence[Entry], trials: dict[Job, Trial], team: Team | None) -> list[float]:
