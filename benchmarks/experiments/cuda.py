@@ -24,6 +24,7 @@ from unittest import mock
 import geoopt
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from marsadmm_torch import L1, MARSADMM, GroupLasso, Sparsity, orthogonal, unit_norm
 from marsadmm_torch._kernels import iterate, traced
@@ -82,6 +83,7 @@ def _pretending() -> Iterator[None]:
         mock.patch("torch.cuda.current_device", return_value=0),
         mock.patch("torch.cuda.get_device_capability", return_value=(8, 0)),
         mock.patch("torch.cuda.get_device_properties", return_value=card),
+        mock.patch.object(CudaInterface, "is_bf16_supported", return_value=True),
         mock.patch.object(CudaInterface, "get_compute_capability", return_value=80),
         mock.patch.object(CudaInterface, "get_device_properties", return_value=card),
         mock.patch.object(CudaInterface.Worker, "get_device_properties", return_value=card),
@@ -209,10 +211,10 @@ def _run(rule: str, penalty: str, dtype: torch.dtype, device: torch.device, fuse
 
 
 def _agreement(options: Options, programs: list[Program]) -> list[Row]:
-    cases = [(rule, penalty, torch.float32) for rule in RULES for penalty in PENALTIES]
-    cases += [("defaults", "L1", torch.bfloat16), ("adamw", "Sparsity", torch.bfloat16)]
+    cases = [("defaults", "L1", torch.bfloat16), ("adamw", "Sparsity", torch.bfloat16)]
+    cases += [(rule, penalty, torch.float32) for rule in RULES for penalty in PENALTIES]
     rows = []
-    for case in cases[:1] if options.quick else cases:
+    for case in tqdm(cases[:1] if options.quick else cases, leave=False):
         if not options.wants(name := f"{case[0]}, {case[1]}, {str(case[2])[6:]}"):
             continue
         backend = Backend()

@@ -16,10 +16,12 @@ from marsadmm_torch import MARSADMM, Sparsity, orthogonal
 
 from ..harness import report
 from ..harness.meters import Traffic, state_bytes
+from ..harness.models import step_at
 from ..harness.options import Options
 from ..harness.store import Row
 
-_FIRST, _STEPS = 40, 20  # steps past the early ones, of which every 4th looks and 10th chooses
+# One step of each sort past the early ones, with its share: every 4th looks, every 10th chooses.
+_SORTS = {40: 0.05, 44: 0.2, 45: 0.7, 50: 0.05}
 
 
 class Shape(NamedTuple):
@@ -55,20 +57,21 @@ def _row(shape: Shape, ranks: int) -> Row:
     for param in params:
         param.grad = torch.empty_like(param)
     optimizer.step()
-    for state in optimizer.state.values():
-        state["count"] = state["points"] = _FIRST
-    with Traffic() as traffic:
-        for _ in range(_STEPS):
-            optimizer.step()
+    collectives = sent = peak = 0.0
+    for number, share in _SORTS.items():
+        with Traffic() as traffic:
+            step_at(optimizer, number)()
+        collectives, sent = collectives + share * traffic.collectives, sent + share * traffic.sent
+        peak = max(peak, traffic.peak)
     whole, state = sum(4 * param.numel() for param in params), state_bytes(optimizer)
     return {
         "model": f"{shape.name}, {whole / 2**30:.2g} GiB",
         "ranks": ranks,
         "state, MiB": f"{state / 2**20:,.1f}",
         "state x ranks / parameters": f"{state * ranks / whole:.2f}",
-        "peak of temporaries, MiB": f"{traffic.peak / 2**20:,.1f}",
-        "collectives a step": f"{traffic.collectives / _STEPS:.3g}",
-        "sent a step, MiB": f"{traffic.sent / _STEPS / 2**20:,.1f}",
+        "peak of temporaries, MiB": f"{peak / 2**20:,.1f}",
+        "collectives a step": f"{collectives:.3g}",
+        "sent a step, MiB": f"{sent / 2**20:,.1f}",
     }
 
 

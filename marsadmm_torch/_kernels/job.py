@@ -54,5 +54,7 @@ class Job:
     weight_decay: float  # coupled
     looks: bool  # whether to measure the way from the start
     to_average: bool  # whether, for `onward`, that way ends at the average and not at x
+    rho: float  # of the last step
+    penalty_weight: float
     earlier: Any = None  # this batch's gradient at the previous point
     previous: Any = None

@@ -15,6 +15,8 @@ from .chunks import chunks_of, needs_owner, on_manifolds, owners_of, stacked
 from .job import Job
 from .lists import Tensors
 
+_STIFFER = 30  # than rho: so short a prox moves along a subgradient
+
 
 class Reading(NamedTuple):
     """Adds to one field of a job's measures."""
@@ -131,6 +133,15 @@ def _real_sizes(chunk: Sequence[Job], field: str, tensors: Tensors) -> list[Read
     return [Reading(job, field, norm, True) for job, norm in zip(chunk, lists.norms(tensors))]
 
 
+def _multiplier(job: Job, index: int) -> Tensor:
+    """A' lambda. Under an operator it lags far behind x, so minus a subgradient takes its place."""
+    term, split = job.kind.terms[index], job.stored.splits[index]
+    if term.is_direct or term.is_count or not (rho := _STIFFER * job.rho * term.factor):
+        return term.operator.adjoint(split.dual)
+    u = term.operator.apply(job.x)
+    return term.operator.adjoint(rho * (term.prox(u, job.penalty_weight / rho) - u))
+
+
 def _onward(chunk: Sequence[Job], xs: Tensors) -> list[Reading]:
     """<g - A' lambda, the tangent part of the way back to the start>"""
     kinds, first = [job.kind for job in chunk], chunk[0]
@@ -143,10 +154,8 @@ def _onward(chunk: Sequence[Job], xs: Tensors) -> list[Reading]:
         forces = list(torch._foreach_add(forces, xs, alpha=first.sign * first.weight_decay))
     for index, split in enumerate(first.stored.splits):
         if split.dual is not None:
-            pulls = [
-                j.kind.terms[index].operator.adjoint(j.stored.splits[index].dual) for j in chunk
-            ]
-            forces = list(torch._foreach_sub(forces, pulls, alpha=first.sign))
+            multipliers = [_multiplier(job, index) for job in chunk]
+            forces = list(torch._foreach_sub(forces, multipliers, alpha=first.sign))
     products = list(torch._foreach_mul([force.conj() for force in forces], ways))
     del forces, ways
     lists.times_(products, [first.sign] * len(chunk))

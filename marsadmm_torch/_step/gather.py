@@ -101,6 +101,8 @@ def _entry(
         stored=stored,
         sign=options.sign,
         weight_decay=options.weight_decay,
+        rho=state["rho"],
+        penalty_weight=options.penalty_weight,
         looks=automatic and look_is_due(state["points"]),
         to_average=automatic and judges_average(state["points"]),
     )
