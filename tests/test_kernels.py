@@ -201,12 +201,14 @@ def test_without_the_extension_it_says_so_once(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_inductor_compiles_once_and_agrees(double):
+@pytest.mark.parametrize("manifold", [STIEFEL, geoopt.Euclidean()])
+def test_inductor_compiles_once_and_agrees(double, manifold):
     start = [STIEFEL.random(12, 3).detach().contiguous()]
-    expected = run(start, STIEFEL, {}, GroupLasso(0.03), "plain", fused=False)
+    penalty = GroupLasso(0.03) if manifold is STIEFEL else L1(torch.full((3,), 1.0))
+    expected = run(start, manifold, {}, penalty, "plain", fused=False)
     torch._dynamo.reset()
     torch._dynamo.utils.counters.clear()
-    ours = run(start, STIEFEL, {}, GroupLasso(0.03), "plain", fused=True)
+    ours = run(start, manifold, {}, penalty, "plain", fused=True)
     assert ours.kernels() == {"torch.compile"} and not traced._failed
     assert torch._dynamo.utils.counters["stats"]["unique_graphs"] == 1
     assert_agree(ours, expected, 1e-9)

@@ -222,6 +222,7 @@ def _agreement(options: Options, programs: list[Program]) -> list[Row]:
             fused = _run(*case, options.device, fused=True)
         error = float((fused - _run(*case, options.device, fused=False)).abs().max())
         programs += backend.programs
+        tqdm.write(f"{name}: {error:.1e}")
         rows.append(
             {
                 "case": name,

@@ -67,15 +67,13 @@ class Chunk:
         return any(kind.geometry.compiled is None for kind in self.kinds)
 
 
-def iterate(t: Chunk, c: Columns) -> None:
-    """One iteration, but for the paper's dual step."""
+def iterate(t: Chunk, c: Columns) -> dict[int, Tensors]:
+    """One iteration, but for the paper's dual step. Only torch.compile needs what it returns."""
     estimator = t.kinds[0].estimator
     if estimator == AVERAGE:
-        _averaged(t, c)
-    elif estimator == HEAVY_BALL:
-        _heavy_ball(t, c)
-    else:
-        _recursive(t, c)
+        return _averaged(t, c)
+    (_heavy_ball if estimator == HEAVY_BALL else _recursive)(t, c)
+    return {}
 
 
 def gaps(t: Chunk, index: int) -> Tensors:
@@ -83,7 +81,7 @@ def gaps(t: Chunk, index: int) -> Tensors:
     return lists.minus(_images(t, index), t.splits[index].auxiliaries)
 
 
-def _averaged(t: Chunk, c: Columns) -> None:
+def _averaged(t: Chunk, c: Columns) -> dict[int, Tensors]:
     """The form in which v averages the whole force, and lambda the pull."""
     force, pulls = _gradient(t.gradient, t.x, c), _pulls(t, c)
     if t.earlier is not None:
@@ -103,16 +101,18 @@ def _averaged(t: Chunk, c: Columns) -> None:
     del force
 
     # beta = alpha rho. What the pull has beyond its average acts at once, or x would oscillate.
-    while pulls:
-        index, prompt = pulls.popitem()
-        torch._foreach_add_(prompt, t.splits[index].duals)
-        lists.add_(t.splits[index].duals, prompt, c["minus_added"])
-        prompt = _pulled_back(t, index, prompt)
+    for index in pulls:
+        torch._foreach_add_(pulls[index], t.splits[index].duals)
+        prompt = _pulled_back(t, index, pulls[index])
         if t.squares is None or t.is_generic():
             prompt = _projected(t, prompt)
-        lists.times_(prompt, c["pull_gain"])
-        torch._foreach_add_(direction, prompt)
+        lists.add_(direction, prompt, c["pull_gain"])
         del prompt
+    # Inductor works a foreach result out again where it is used, even from an input that has been
+    # written since. So under it lambda is written last, from results that it has to store.
+    if not lists.are_traced(c["added"]):
+        _update_duals(t, c, pulls)
+        pulls = {}
 
     if t.squares is None:
         _move(t, c, lists.times(direction, c["minus_eta"]))
@@ -126,6 +126,13 @@ def _averaged(t: Chunk, c: Columns) -> None:
         _move(t, c, direction)
     if t.average is not None:
         lists.blend_(t.average, t.x, c["averaged"])
+    _update_duals(t, c, pulls)
+    return pulls
+
+
+def _update_duals(t: Chunk, c: Columns, excesses: dict[int, Tensors]) -> None:
+    for index, excess in excesses.items():
+        lists.add_(t.splits[index].duals, excess, c["minus_added"])
 
 
 def _update_squares(t: Chunk, c: Columns, force: Tensors) -> None:

@@ -29,7 +29,7 @@ class _Table:
 
 
 @cache
-def _compiled() -> Callable[..., None]:
+def _compiled() -> Callable[..., object]:
     return torch.compile(eager.iterate, dynamic=False, fullgraph=True)
 
 
@@ -40,7 +40,8 @@ def iterate(chunk: Chunk, columns: Columns) -> None:
         table = _Table(tuple(columns), upload(list(columns.values()), x.dtype.to_real(), x.device))
         try:
             with torch._dynamo.config.patch(recompile_limit=_VARIANTS):
-                return _compiled()(chunk, table)
+                _compiled()(chunk, table)
+            return
         except (
             torch._dynamo.exc.TorchDynamoException,
             torch._dynamo.exc.FailOnRecompileLimitHit,
