@@ -214,13 +214,13 @@ def _agreement(options: Options, programs: list[Program]) -> list[Row]:
     cases = [("defaults", "L1", torch.bfloat16), ("adamw", "Sparsity", torch.bfloat16)]
     cases += [(rule, penalty, torch.float32) for rule in RULES for penalty in PENALTIES]
     rows = []
-    for case in tqdm(cases[:1] if options.quick else cases, leave=False):
-        if not options.wants(name := f"{case[0]}, {case[1]}, {str(case[2])[6:]}"):
+    for rule, penalty, dtype in tqdm(cases[:1] if options.quick else cases, leave=False):
+        if not options.wants(name := f"{rule}, {penalty}, {str(dtype)[6:]}"):
             continue
         backend = Backend()
         with backend.installed() if options.device.type == "cpu" else contextlib.nullcontext():
-            fused = _run(*case, options.device, fused=True)
-        error = float((fused - _run(*case, options.device, fused=False)).abs().max())
+            fused = _run(rule, penalty, dtype, options.device, fused=True)
+        error = float((fused - _run(rule, penalty, dtype, options.device, fused=False)).abs().max())
         programs += backend.programs
         tqdm.write(f"{name}: {error:.1e}")
         rows.append(
