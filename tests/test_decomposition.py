@@ -75,7 +75,7 @@ def test_it_recovers_a_spiked_covariance(path, options):
 
 def test_the_attributes(path):
     before = np.random.get_state()[1].copy(), torch.get_rng_state()
-    model = OrthogonalSparsePCA(5, sparsity=0.8).fit(DIGITS)
+    model = OrthogonalSparsePCA(5, sparsity=0.8, random_state=0).fit(DIGITS)
     assert (before[0] == np.random.get_state()[1]).all() and torch.equal(
         before[1], torch.get_rng_state()
     )
