@@ -20,7 +20,15 @@ except ImportError as error:
         'marsadmm_torch.decomposition needs scikit-learn: pip install "marsadmm-torch[sklearn]"'
     ) from error
 
-from ._pca.covariance import Covariance, Exact, Streamed, covariance_of, leading
+from ._pca.covariance import (
+    START_ROUNDS,
+    Covariance,
+    Exact,
+    Streamed,
+    covariance_of,
+    leading,
+    principal,
+)
 from ._pca.rows import Rows
 from ._pca.solve import RAMP, SharedZeros, Solution, Zeros, ordered, solve
 from ._pca.starts import starts
@@ -28,8 +36,6 @@ from ._penalties import L1
 from ._plumbing.precision import exact_maths
 
 __all__ = ["OrthogonalSparsePCA"]
-
-_START_ROUNDS = 5
 
 
 class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -42,9 +48,9 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         sparsity: The share of zeros in `components_`.
         n_nonzero: The number of non-zeros in each component.
         alpha: An L1 weight, in units of the first principal component's variance.
-        tol: It stops when 25 steps add less than this share to the explained variance.
+        tol: It stops when 20 steps add less than this share to the explained variance.
         max_iter: The most steps.
-        random_state: Seeds the batches of a table that is too large for its covariance.
+        random_state: Seeds the sampling of rows from a large table.
         device: Where torch does the work. By default the CPU.
         verbose: Show a progress bar.
 
@@ -98,8 +104,8 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         with exact_maths():
             data.mean, squares = data.moments()
             dense = self._penalty(data.width, count, 1.0) is None
-            covariance = covariance_of(data, squares, count, dense, random)
             basis = self._noise(data, min(2 * count + 10, data.width))
+            covariance = covariance_of(data, squares, count, dense, basis, random)
             self._solve(covariance, basis, count, data.mean, squares, data.count)
         validate_data(self, X, skip_check_array=True)  # last, so that a failed fit changes nothing
         return self
@@ -126,7 +132,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
                 Streamed(data, squares, random),
             )
             values, vectors, _ = leading(
-                lambda x: new.times(x) + factor @ (factor.T @ x), basis, _START_ROUNDS
+                lambda x: new.times(x) + factor @ (factor.T @ x), basis, START_ROUNDS
             )
             summary = vectors * values.sqrt()
             mean = data.mean - shift * (seen / total)
@@ -185,7 +191,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         squares: float,
         rows: int,
     ) -> None:
-        values, vectors, _ = leading(covariance.rough, noise, _START_ROUNDS)
+        values, vectors = principal(covariance, noise)
         penalty = partial(self._penalty, len(noise), count, float(values[0]))
         if penalty() is None:  # plain PCA
             values, vectors, settled = leading(covariance.times, vectors, self.max_iter, count)
@@ -194,7 +200,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             settings = self.tol, self.max_iter, self.verbose
             solutions = [
                 solve(covariance, start, penalty(), *settings)
-                for start in starts(covariance, vectors[:, :count])
+                for start in starts(covariance, vectors[:, :count], penalty())
             ]
             # Rounding must not choose between equals, so a later one has to be clearly better.
             most = max(found.objective for found in solutions)

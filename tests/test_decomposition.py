@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from marsadmm_torch._pca import covariance
+from marsadmm_torch._pca.rows import Rows
 from marsadmm_torch._pca.solve import _factor, gradient
 from marsadmm_torch.decomposition import OrthogonalSparsePCA
 
@@ -35,10 +36,13 @@ def assert_orthonormal(model):
     )
 
 
-@pytest.fixture(params=["formed", "streamed"])
+@pytest.fixture(params=["formed", "sampled", "streamed"])
 def path(request, monkeypatch):
     if request.param == "streamed":
         monkeypatch.setattr(covariance, "_WIDEST_FORMED", 0)
+    if request.param == "sampled":
+        for name, value in {"_BREAK_EVEN": 0, "_SAMPLED_ROWS": 512, "_FORMING_ROWS": 256}.items():
+            monkeypatch.setattr(covariance, name, value)
 
 
 @parametrize_with_checks([OrthogonalSparsePCA(2)])
@@ -235,3 +239,34 @@ def test_without_a_seed_it_follows_numpys(monkeypatch):
         np.random.seed(seed)
         found.append(OrthogonalSparsePCA(2, sparsity=0.5).fit(DIGITS).components_)
     assert (found[0] == found[1]).all() and (found[0] != found[2]).any()
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array, pd.DataFrame])
+@pytest.mark.parametrize("rows", [3, 150])
+def test_a_wide_table_starts_from_its_exact_components(convert, rows):
+    table = np.random.default_rng(0).standard_normal((rows, 3000)) + 5  # no gap in its spectrum
+    data = Rows(convert(table), None, 2, torch.device("cpu"))
+    data.mean, squares = data.moments()
+    stream = covariance.Streamed(data, squares, np.random.default_rng(0))
+    _, vectors = covariance.principal(stream, torch.randn(3000, 14, dtype=torch.float64))
+    exact = PCA(2, svd_solver="full").fit(table).components_
+    np.testing.assert_allclose(np.abs(exact @ vectors[:, :2].numpy()), np.eye(2), atol=1e-6)
+
+
+def test_a_sample_of_rows_loses_no_variance(monkeypatch):
+    random = np.random.default_rng(0)
+    table = random.standard_normal((20_000, 200)) * np.arange(1, 201) ** -0.4
+    table = table @ np.linalg.qr(random.standard_normal((200, 200))).Q
+    exact = fit(table, sparsity=0.2).score(table)
+    monkeypatch.setattr(covariance, "_BREAK_EVEN", 0)
+    assert fit(table, sparsity=0.2).score(table) == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_few_zeros_cost_no_more_than_cutting_the_principal_components():
+    random = np.random.default_rng(0)
+    table = np.cumsum(random.standard_normal((500, 400)), 1)  # smooth, as pictures are
+    cut = PCA(6).fit(table).components_
+    cut[np.abs(cut) < np.quantile(np.abs(cut), 0.2)] = 0
+    scores = (table - table.mean(0)) @ (cut / np.linalg.norm(cut, axis=1, keepdims=True)).T
+    adjusted = np.square(np.linalg.qr(scores, mode="r").diagonal()).sum() / (len(table) - 1)
+    assert fit(table, 6, sparsity=0.2).explained_variance_.sum() >= adjusted

@@ -15,8 +15,8 @@ from .._penalties import L1, Sparsity
 from .._tensors import identity_like
 from .covariance import Covariance
 
-RAMP = 90  # steps over which a count of zeros comes in
-_CHECKED_EVERY = 25
+RAMP = 50  # steps over which a count of zeros comes in
+_CHECKED_EVERY = 20
 _STEP, _MOMENTUM = 0.1, 0.5  # the step is over the largest variance
 _SHORTEST_STEP = 0.1  # of the first
 _GAP = 0.05  # the most that a converged component has outside its non-zeros

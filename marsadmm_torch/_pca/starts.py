@@ -1,16 +1,20 @@
 """Where the search for sparse components starts."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .._geometry.stiefel import householder_q, nearest_orthonormal
 from .covariance import Covariance
+from .solve import ordered
 
 _VARIMAX_ROUNDS = 100
+_SURVIVING = 0.93
 _FEW_ENTRIES, _FURTHER_TURNS = 1000, 3
 
 
-def starts(covariance: Covariance, principal: Tensor) -> list[Tensor]:
+def starts(covariance: Covariance, principal: Tensor, penalty: Any) -> list[Tensor]:
     """Bases of the principal components' span, the strongest vector first. No seed plays a part.
 
     Small problems get several: they are cheap, and their local optima differ most.
@@ -18,12 +22,20 @@ def starts(covariance: Covariance, principal: Tensor) -> list[Tensor]:
     count = principal.shape[1]
     # Each has its largest entry positive, whatever sign the solver gave it.
     principal = principal * principal.gather(0, principal.abs().argmax(0, keepdim=True)).sign()
-    bases = [_varimax(principal)]
     if principal.numel() <= _FEW_ENTRIES and count > 1:
         generator = torch.Generator().manual_seed(0)
         turns = torch.randn(_FURTHER_TURNS, count, count, generator=generator, device="cpu")
-        bases += [principal, *(principal @ householder_q(turns.to(principal)))]
+        bases = [_varimax(principal), principal, *(principal @ householder_q(turns.to(principal)))]
+    else:
+        bases = [principal if _survives(covariance, principal, penalty) else _varimax(principal)]
     return [x[:, covariance.rough_gram(x).diagonal().argsort(descending=True)] for x in bases]
+
+
+def _survives(covariance: Covariance, principal: Tensor, penalty: Any) -> bool:
+    """Whether the zeros cost them little. Turning would then only correlate their scores."""
+    cut = torch.nn.functional.normalize(penalty.prox(principal, 1.0), dim=0)
+    left, whole = (sum(ordered(covariance.rough_gram(x))[1]) for x in (cut, principal))
+    return left > _SURVIVING * whole
 
 
 def _varimax(vectors: Tensor) -> Tensor:
