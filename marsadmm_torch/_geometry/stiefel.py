@@ -14,6 +14,21 @@ _LONGEST_MOVE = 0.8
 _WIDEST_LEVELLED = 128  # beyond it, products of p x p matrices would double the step's cost
 
 
+def _is_by_columns(x: Tensor) -> bool:
+    return x.stride(-2) < x.stride(-1)
+
+
+def _times(x: Tensor, square: Tensor) -> Tensor:
+    """X S, laid out like X: entrywise operators on lists are slow where the strides differ."""
+    return (square.mT @ x.mT).mT if _is_by_columns(x) else x @ square
+
+
+def _add_product(u: Tensor, a: Tensor, b: Tensor, factor: float) -> Tensor:
+    """U + factor A B in one operator, for any batch dimensions."""
+    batches = (tensor[None].flatten(0, -3) for tensor in (u, a, b))
+    return torch.baddbmm(*batches, alpha=factor).view(u.shape)
+
+
 def _over_cholesky(a: Tensor, gram: Tensor) -> Tensor:
     """A R^-1, where R'R = gram. Contiguous operands and no out=: Apple's solver ignores strides."""
     r = cholesky_ex(gram).L.mT.contiguous()
@@ -24,7 +39,7 @@ def _q_of(z: Tensor, careful: bool) -> Tensor:
     if careful:
         return householder_q(z)
     if z.shape[-2] > 2 * z.shape[-1]:  # a product is much faster than a solve for many rows
-        return z @ _over_cholesky(identity_like(z).expand(*z.shape[:-2], -1, -1), z.mT @ z)
+        return _times(z, _over_cholesky(identity_like(z).expand(*z.shape[:-2], -1, -1), z.mT @ z))
     return _over_cholesky(z, z.mT @ z)
 
 
@@ -57,28 +72,31 @@ class Stiefel(Geometry):
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         inner = x.mT @ u
-        return (x @ (inner + inner.mT).mul_(-0.5)).add_(u)
+        if _is_by_columns(x):
+            return _add_product(u.mT, inner + inner.mT, x.mT, -0.5).mT
+        return _add_product(u, x, inner + inner.mT, -0.5)
 
     def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
         return _q_of(x + u, careful)
 
     def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
-        z = x.addcdiv(u, (matrix_norm(u, keepdim=True) / _LONGEST_MOVE).clamp_min(1))
+        length = matrix_norm(u, keepdim=True).clamp_min(_LONGEST_MOVE)
+        z = x.addcdiv(u, length, value=_LONGEST_MOVE)
         if x.shape[-1] > _WIDEST_LEVELLED:
             return _q_of(z, careful)
         # QR alone drops the normal part of U obliquely, and a run without noise can then go in
         # circles. Z L, with L about (Z'Z)^(-1/2), drops it orthogonally, in p x p products.
         gram = z.mT @ z
         excess = gram - (eye := identity_like(gram))
-        level = eye - excess / (2 * matrix_norm(excess, keepdim=True).clamp_min(1))
+        level = eye.addcdiv(excess, matrix_norm(excess, keepdim=True).clamp_min(1), value=-0.5)
         if careful:
             return householder_q(z @ level)
-        return z @ _over_cholesky(level, level @ gram @ level)
+        return _times(z, _over_cholesky(level, level @ gram @ level))
 
     def violation(self, x: Tensor) -> Tensor:
-        """(X'X - I) v for a fixed v, in O(n p)."""
+        """(I - X'X) v for a fixed v, in O(n p)."""
         v = _probe(x.shape[-1], x.dtype, x.device)
-        return v @ x.mT @ x - v
+        return _add_product(v.expand(*x.shape[:-2], -1, -1), v @ x.mT, x, -1)
 
     def distance(self, x: Tensor) -> Tensor:
         return (x.mT @ x - identity_like(x)).abs().max()

@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._flags import flag_above, flagged
 from .ranking import Ranking
 
 _CPU_BLOCK, _DEVICE_BLOCK = 2**17, 2**24  # entries: what fits the cache, and what is worth a launch
@@ -65,9 +66,8 @@ def _within(
     doubtful, values, above = [], [], 0
     for ranking, whole in zip(rankings, flags):
         for sizes, own in _blocks(ranking, whole):
-            own.copy_(sizes > high)
-            places = (sizes >= low).bitwise_xor_(own).nonzero().view(-1)
-            above += int(own.count_nonzero())
+            places = flag_above(own, sizes, low, high)
+            above += flagged(own)
             doubtful.append((own, places))
             values.append(sizes[places].to(flags[0].device))
     parts = _from_all(torch.cat(values), group)

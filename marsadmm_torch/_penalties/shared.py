@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._flags import flagged
 from .._geometry import Geometry
 from .._ranks.shards import Cut
 from .counts import Count, GroupSparsity
@@ -51,7 +52,7 @@ def share_out(
     while free := [index for index in range(len(members)) if index not in shares]:
         wanted = max(kept - sum(share.kept for share in shares.values()), 0)
         flags = largest([rankings[i] for i in free], wanted, sum(units[i] for i in free), group)
-        sums = torch.stack([own.count_nonzero().to(flags[0].device) for own in flags])
+        sums = torch.tensor(list(map(flagged, flags)), device=flags[0].device)
         if group:
             dist.all_reduce(sums, group=group)
         found = dict(zip(free, sums.tolist()))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._control.common import Decision
+from .._flags import keep_flagged_
 from .._geometry import Geometry
 from .._geometry.base import PLAIN
 from .._kernels.chunks import chunks_of, on_manifolds, on_wholes
@@ -63,7 +64,7 @@ def keep(choices: Sequence[Choice]) -> None:
             if new.support is not old.support:
                 old.support.copy_(new.support)
                 for point in _points(job) if new.dual is None else ():
-                    point.mul_(new.support)
+                    keep_flagged_(point, new.support)
         if job.kind.geometry.compact and any(split.dual is None for split in before.splits):
             holding.append(job)
     for chunk in chunks_of(holding) if holding else ():

@@ -31,9 +31,11 @@ class Piece {
     enum { kOfGradient, kOfPoint, kOfCorrection, kOfMemory, kChecksum, kLag };
     const T *x = at_[kX], *g = at_[kGradient], *earlier = at_[kEarlier], *mean = at_[kMean];
     const T* memory = job_.looks || !at_[kSquares] ? at_[kMemory] : nullptr;
+    const T *start = at_[kStart], *squares = at_[kSquares];  // the look will want them
     const bool weighted = at_[kDual] && !support_;
     double sums[kSums];
     sum_over(sums, [=](Index i, auto count, V* sum) {
+      if (start) prefetch(start + i, 0), prefetch(squares + i, 0);
       const V gradient = load(g + i, count), point = load(x + i, count);
       add_square(sum[kOfGradient], gradient);
       add_square(sum[kOfPoint], point);
@@ -219,14 +221,15 @@ class Piece {
     const T correction = static_cast<T>(at_[kEarlier] ? c_.correction : 0);
     const Gradient g = gradient(kGradient, kX), earlier = gradient(kEarlier, kPrevious);
     const Pull penalty = pull();
-    // Ask for all streams at once, and not pass by pass, where the cache will keep them.
+    // Ask early for what later passes read, where the cache will keep it. The next piece follows in
+    // memory, and its first reads overlap with this one's roots and quotients.
     const bool fits_cache = m_.n * m_.p <= 32768;
-    const Index ahead = m_.pitch ? 2 * m_.pitch : 256;
-    const T* const streams[] = {
-        x, at_[kGradient], memory, mean ? mean : x, squares ? squares : x, dual ? dual : x};
+    const Index ahead = m_.pitch ? 2 * m_.pitch : 256, next = m_.pitch ? m_.p : m_.size();
+    const T* const read_later[] = {memory, squares ? squares : x};
+    const T* const read_first[] = {x, at_[kGradient], dual ? dual : x};
     m_.entrywise([=](Index i, auto count) {
       if (fits_cache) {
-        UNROLLED for (const T* stream : streams) prefetch(stream + i, ahead);
+        UNROLLED for (const T* stream : read_later) prefetch(stream + i, ahead);
       }
       V force = g(i, count);
       if (correction) force = force + correction * (force - earlier(i, count));
@@ -241,6 +244,10 @@ class Piece {
     const T epsilon = static_cast<T>(c_.epsilon), gain = static_cast<T>(c_.pull_gain);
     double length[kSums];
     sum_over(length, [=](Index i, auto count, V* sum) {
+      if (fits_cache) {
+        UNROLLED for (const T* stream : read_first) prefetch(stream + i, next);
+        if (mean) prefetch(mean + i, 0);
+      }
       const V force = load(u + i, count), old = load(memory + i, count);
       const V v = added == 1 ? force : old + added * (force - old);
       V direction = v + fresh * (force - v);

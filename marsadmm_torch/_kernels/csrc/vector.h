@@ -160,6 +160,20 @@ INLINE Vec<T> load_flags(const unsigned char* from, Count count) {
   return load(+flags);
 }
 
+#if MARSADMM_VECTOR_BYTES == 64
+template <>
+INLINE Vec<float> load_flags<float>(const unsigned char* from, Whole) {
+  const __m128i bytes = _mm_loadu_si128(reinterpret_cast<const __m128i*>(from));
+  return _mm512_maskz_cvtepi32_ps(0xffff, _mm512_maskz_cvtepu8_epi32(0xffff, bytes));
+}
+#elif MARSADMM_VECTOR_BYTES == 32
+template <>
+INLINE Vec<float> load_flags<float>(const unsigned char* from, Whole) {
+  const __m128i bytes = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(from));
+  return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(bytes));
+}
+#endif
+
 template <class T>
 INLINE T total(Vec<T> v) {
 #if MARSADMM_VECTOR_BYTES > 16

@@ -1,0 +1,76 @@
+"""FSDP2 through Lightning's ModelParallelStrategy, on two ranks."""
+
+import os
+
+import lightning
+import torch
+import torch.distributed as dist
+from helpers import assert_identical, assert_near, orthogonality_error
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import ModelParallelStrategy
+from torch import nn
+from torch.distributed.fsdp import fully_shard
+from torch.utils.data import DataLoader
+
+from marsadmm_torch import MARSADMM, Sparsity, orthogonal
+from marsadmm_torch.lightning import Finalize
+
+
+class Task(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.net = nn.Sequential(orthogonal(nn.Linear(12, 3)), nn.Tanh(), nn.Linear(3, 12))
+
+    def configure_model(self):
+        if self.device_mesh is not None:
+            fully_shard(self.net, mesh=self.device_mesh["data_parallel"])
+
+    def training_step(self, batch):
+        return (self.net(batch) - batch).square().mean()
+
+    def configure_optimizers(self):
+        layers, count = self.net[::2], Sparsity(0.5, ramp=20, shared=True)
+        weights = {"params": [layer.weight for layer in layers], "penalty": count}
+        return MARSADMM([weights, {"params": [layer.bias for layer in layers]}])
+
+
+def fitted(epochs, resume=None, **options):
+    quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+    options |= dict.fromkeys((*quiet, "use_distributed_sampler"), False)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=epochs, callbacks=[Finalize()], **options
+    )
+    rows = torch.randn(64, 12, generator=torch.Generator().manual_seed(1))
+    trainer.fit(Task(), DataLoader(rows, 8), ckpt_path=resume)
+    return trainer
+
+
+def _rank(rank, folder, port):
+    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+
+    def sharded(epochs, resume=None, distributed=True):
+        strategy = ModelParallelStrategy(2, 1, save_distributed_checkpoint=distributed)
+        return fitted(epochs, resume, strategy=strategy, devices=2)
+
+    def values(trainer):
+        return [param.full_tensor() for param in trainer.model.parameters()]
+
+    whole = values(sharded(4))
+    for distributed in (True, False):
+        sharded(2, None, distributed).save_checkpoint(path := folder / f"{distributed}.ckpt")
+        assert_identical(values(sharded(4, path, distributed)), whole)
+    torch.save(whole, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+def test_it_finalises_resumes_and_matches_one_process(double, tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if torch.backends.mps.is_built() else "lo")
+    torch.multiprocessing.spawn(_rank, (tmp_path, LightningEnvironment().main_port), nprocs=2)
+    found = torch.load(tmp_path / "0.pt")
+    for ours, expected in zip(found, fitted(4).model.parameters(), strict=True):
+        assert_near(ours, expected, 1e-8)
+    assert orthogonality_error(found[0].T) < 1e-12
+    assert (found[0] == 0).sum() + (found[2] == 0).sum() == 36
