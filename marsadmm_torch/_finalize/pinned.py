@@ -25,7 +25,8 @@ _NEWTON_STEPS = 100
 _PATIENCE = 8
 _CG_STEPS = 60
 _ALTERNATIONS = 1000
-_PARTING_LEVELS = (0.003, 0.01, 0.03, 0.1, 0.1, 0.3, 0.3, 1, 1, 1, math.inf)
+# They rise slowly, since a solve that has only stalled must not cost large entries.
+_PARTING_LEVELS = (*(0.003 * 1.35**power for power in range(20)), 1, 1, math.inf)
 _TRACE = 1e-15  # of an entry that gives way: it still counts as a non-zero, and no sum notices it
 _LEAST_SPARSE_ENTRIES, _MOST_SPARSE_SHARE = 2**17, 0.2  # where skipping the zeros pays
 
@@ -90,10 +91,11 @@ def _parted(point: Tensor, free: Tensor, dtype: torch.dtype) -> Tensor:
     """
     accepted, own = _accepted(point, dtype), backbone(point * free, Stiefel())
     point, free = point.contiguous(), free.clone(memory_format=torch.contiguous_format)
+    wanted = point != 0
+    point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
     for level in _PARTING_LEVELS:
-        point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
         if vector_norm(residual) <= accepted:
-            return point
+            break
         errors, rank = residual.abs().fill_diagonal_(0), (point * free).abs() + 2 * own
         clashes = errors >= 0.1 * errors.max() if level < math.inf else errors >= 0
         for column in clashes.any(0).nonzero().flatten().tolist():
@@ -101,7 +103,9 @@ def _parted(point: Tensor, free: Tensor, dtype: torch.dtype) -> Tensor:
             beaten &= free[:, column] & ~own[:, column]
             point[beaten, column] = point.new_tensor(_TRACE).copysign(point[beaten, column])
             free[beaten, column] = False
-    return _orthonormalize(point, free.to(dtype), accepted / 2)[0]
+        point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
+    # An entry that has converged to 0 would be one zero too many.
+    return point.masked_fill(wanted & free & (point.abs() < _TRACE), _TRACE)
 
 
 def _solved(iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype) -> Tensor:
