@@ -12,6 +12,7 @@ from PIL import Image
 
 from benchmarks import data
 from benchmarks.data.files import DataError
+from benchmarks.data.text import load as load_text
 from benchmarks.harness.options import Options
 
 CLEAN = "+1 1:0.5 3:2\n-1 2:1\n-1\n+1 1:-1 2:4\n"
@@ -180,3 +181,13 @@ def test_only_coil_s_own_bytes_are_rescaled(options, by_name):
     scipy.io.savemat(options.data / "COIL20.mat", {"X": values})
     found = data.load("coil20" if by_name else str(options.data / "COIL20.mat"), options)
     assert found.features.tolist() == values.tolist()
+
+
+def test_sentences_in_another_encoding_are_refused_and_not_garbled(tmp_path):
+    path, lines = tmp_path / "sentences.tsv", "a\tplain\nb\tcafé\n"
+    for encoding in ("utf-8-sig", "utf-16"):
+        path.write_text(lines, encoding)
+        assert sorted(load_text(path).sentences) == ["café", "plain"]
+    path.write_text(lines, "cp1252")
+    with pytest.raises(DataError, match="not UTF-8 on line 2"):
+        load_text(path)

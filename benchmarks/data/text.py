@@ -40,6 +40,8 @@ def _lines(path: Path) -> list[tuple[str, str]]:
     pairs = []
     for number, line in enumerate(text_of(path).splitlines(), 1):
         label, _, sentence = (part.strip() for part in line.partition("\t"))
+        if "\ufffd" in line:  # text_of's mark for a byte that it could not decode
+            raise DataError(f"{path} is not UTF-8 on line {number}: save it as UTF-8")
         if label and sentence:
             pairs.append((label, sentence))
         elif label or sentence:

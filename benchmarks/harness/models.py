@@ -49,14 +49,14 @@ def _row(name: str, make: Callable[..., Any], params: list[Tensor], counted: boo
     size = sum(param.nbytes for param in params)
     optimizer.step()
     sorts = SHARES if isinstance(optimizer, MARSADMM) else {0: 1.0}
-    seconds = operators = moved = peak = 0.0
+    taken, operators, moved, peak = {}, 0.0, 0.0, 0.0
     for number, share in sorts.items():
         times = []
         for _ in range(3 if share > 0.5 else 1):
             step, began = step_at(optimizer, number), now(device)
             step()
             times.append(now(device) - began)
-        seconds += share * statistics.median(times)
+        taken[number] = statistics.median(times)
         if counted:
             with Traffic() as traffic:
                 step_at(optimizer, number)()
@@ -67,7 +67,12 @@ def _row(name: str, make: Callable[..., Any], params: list[Tensor], counted: boo
         "bytes / parameters": f"{moved / size:.0f}",
         "temporaries, MiB": f"{peak / 2**20:,.0f}",
     }
-    return {"optimizer": name, "seconds": f"{seconds:.3g}"} | (counts if counted else {})
+    seconds = sum(share * taken[number] for number, share in sorts.items())
+    row = {"optimizer": name, "seconds": f"{seconds:.3g}"} | (counts if counted else {})
+    if any(group.get("penalty") for group in optimizer.param_groups):
+        choosing = (taken[50] - taken[45]) / 10
+        row["choosing zeros adds"] = f"{choosing / (seconds - choosing):.0%}"
+    return row
 
 
 def rows(options: Options) -> list[Row]:
