@@ -84,8 +84,7 @@ class Count(Penalty, ABC):
         """Flags for the entries that are kept: exactly so many, whatever the ties."""
         pools = self.pools(u)
         units = pools.shape[-1]
-        # Rounded up, so that small pools have their last pattern sooner and train on it for longer.
-        zeros = math.ceil(progress * (units - self.kept(units)) - 1e-6)
+        zeros = round(progress * (units - self.kept(units)))
         if pools.is_cpu and pools.ndim == 1 and units > _LARGE_POOL:
             return self.spread(largest([by_size(pools)], units - zeros, units)[0], u)
         fewer_kept = 2 * zeros > units
