@@ -23,7 +23,7 @@ class Measures:
     carried: float = 0.0  # not 0 if a closure added to the gradients of earlier batches
     # The rest are taken only at a look back at the start.
     squares: float = 0.0  # the sum of s
-    weight: float = 0.0  # the sum of sqrt(s), over the entries that have moved
+    weight: float = 0.0  # the sum of sqrt(s), over the entries that have moved and are kept
     travel: float = 0.0  # the sum of sqrt(s) (x - start)^2
     onward: float = 0.0  # <force, start - x>: positive while the force leads away from the start
 
@@ -61,4 +61,6 @@ class Facts:
     slope: float = 0.0  # the typical entry of the penalties' subgradient
     constrained: bool = False  # some penalty is a constraint, which has no slope
     offset: float = 0.0  # how far the penalties move A x = 0, in units of x
+    kept: float = 1.0  # the share of the entries that a count of zeros keeps for now
+    pulled_to_count: bool = False  # a multiplier brings the others to 0; they are not held there
     by_rows: bool = False  # only some rows take part

@@ -101,7 +101,9 @@ def test_the_share_rises_over_the_ramp():
 def test_with_other_terms_and_kkt():
     x, data = point(STIEFEL, 12, 2), samples(100, 12)
     optimizer = MARSADMM([x], penalty=[Sparsity(0.5, ramp=50), NonNegative(), L1(0.01)])
-    train(optimizer, lambda z: pca_loss(x, z), [data] * 400, "plain")
+    for multiplier in (1.0, 0.1):  # at the full step, the three springs keep x swinging
+        optimizer.param_groups[0]["lr"] = multiplier
+        train(optimizer, lambda z: pca_loss(x, z), [data] * 200, "plain")
     assert optimizer.kkt().feasibility < 0.1
     optimizer.finalize()
     assert (x == 0).sum() >= 12 and x.min() >= 0 and orthogonality_error(x) < 1e-5

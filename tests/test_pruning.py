@@ -71,6 +71,24 @@ def test_small_weights_that_carry_the_loss_are_kept(make, count):
     assert torch.equal(count().prox(truth, 1.0) != 0, ~loud.expand(4, 16))
 
 
+@pytest.mark.parametrize("constrain", [lambda layer: layer, orthogonal], ids=["plain", "Stiefel"])
+def test_the_step_goes_by_the_kept_entries_however_many_are_dropped(fused, constrain):
+    def last_step(width):
+        torch.manual_seed(0)
+        layer = constrain(nn.Linear(width, 2, bias=False))
+        target = torch.block_diag(*torch.randn(2, 1, 5))
+        target = nn.functional.pad(target, (0, width - 10)) * 20
+        optimizer = MARSADMM([layer.weight], penalty=Sparsity(keep=10, ramp=20), fused=fused)
+
+        def loss(_):
+            return (layer.weight - target - 0.1 * torch.randn(2, width)).square().sum()
+
+        train(optimizer, loss, range(300), "plain")
+        return optimizer.param_groups[0]["step_size"]
+
+    assert last_step(1000) > 0.25 * last_step(10)
+
+
 def network():
     layers = [nn.Linear(12, 16), unit_norm(nn.Linear(16, 16)), orthogonal(nn.Linear(16, 4))]
     return nn.Sequential(*layers), [layer.weight for layer in layers]

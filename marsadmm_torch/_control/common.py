@@ -83,7 +83,9 @@ def scaled_length(facts: Facts, eta: float) -> float:
 
 
 def typical_entry(facts: Facts, measures: Measures) -> float:
-    return max(sqrt(measures.point / facts.size), 0.0 if facts.compact else SMALLEST_ENTRY)
+    """Of those that a count of zeros keeps."""
+    least = 0.0 if facts.compact else SMALLEST_ENTRY
+    return max(sqrt(measures.point / (facts.size * facts.kept)), least)
 
 
 def floor_of(options: Options, facts: Facts, power: float) -> float:

@@ -30,6 +30,7 @@ LATE_GROWTH = 32.0  # over the steps so far: the average takes ever longer to sh
 LARGEST_DEBT = 6
 DELAY = 12.0
 LARGEST_SURGE = 2.0  # of the gradient over its usual size
+STIFFEST = 3.5  # times the usual rho. At 4, eta rho / floor is 2, and the spring is unstable
 ROW_WEIGHT = 0.3  # of one visit, in a sparse row's average force
 EARLY_LOOKS, LOOK_PERIOD = 32, 4
 
@@ -76,6 +77,8 @@ def decide(options: Options, facts: Facts, old: Progress, measures: Measures) ->
     floor = floor_of(options, facts, power)
     noise = power if facts.by_rows or facts.constrained else old.noise or power
     rho = scaled_rho(facts, measures, step * max(options.lr, DEEPEST_CUT), floor, noise)
+    if facts.pulled_to_count:  # the kept entries' longer step must not slacken the others' spring
+        rho *= min(facts.kept**-0.5, STIFFEST)
 
     c, trust = coefficients_for(options, facts, eta, rho), options.group["trust"]
     if square > LARGEST_SURGE**2 * old.power > 0:

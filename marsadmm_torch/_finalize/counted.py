@@ -25,7 +25,7 @@ def final_counts(views: Sequence[View]) -> list[list[FinalCount]]:
             if term.is_count and term.penalty.shared:
                 pools[id(view.group), index].append(view)
             elif term.is_count and term.is_direct:
-                had = view.state.get(f"head_start{term.suffix}")
+                had = view.state.get(term.head_start_key)
                 had = head_start(term, whole(view.param)) if had is None else had
                 found[view].append(FinalCount(term.penalty, had == 1))
     for (_, index), pool in pools.items():

@@ -45,7 +45,8 @@ def readings(jobs: Sequence[Job]) -> Iterator[Reading]:
 def _sizes(jobs: Sequence[Job], field: str, tensors: Tensors, order: int = 2) -> list[Reading]:
     if not jobs:
         return []
-    norms = lists.norms(tensors, order, jobs[0].x.dtype)
+    dtype = jobs[0].x.dtype  # a gradient may have a narrower one
+    norms = lists.norms(tensors, order, dtype if tensors[0].is_complex() else dtype.to_real())
     return [Reading(job, field, norm, squared=order == 2) for job, norm in zip(jobs, norms)]
 
 
@@ -114,23 +115,23 @@ def _outside(chunk: Sequence[Job], terms: Sequence[Term], gaps: Sequence[Tensor]
 
 
 def _of_the_way(chunk: Sequence[Job]) -> Iterator[Reading]:
-    xs = [job.x for job in chunk]
+    xs, terms = [job.x for job in chunk], chunk[0].kind.terms
     yield from _onward(chunk, xs)
     ways = lists.minus([job.stored.start for job in chunk], xs)
     if xs[0].is_complex():
         ways = [way.abs() for way in ways]
+    for index, split in enumerate(chunk[0].stored.splits):
+        if split.dual is not None and split.support is not None and terms[index].is_direct:
+            # Being pulled to 0 is no travel.
+            torch._foreach_mul_(ways, [job.stored.splits[index].support for job in chunk])
     # Each sum is taken as a squared norm, which one operator gives for a whole list.
     roots = list(torch._foreach_sqrt([job.stored.squares for job in chunk]))
-    yield from _real_sizes(chunk, "squares", roots)
+    yield from _sizes(chunk, "squares", roots)
     torch._foreach_sqrt_(roots)
     torch._foreach_mul_(roots, torch._foreach_sign(ways))
-    yield from _real_sizes(chunk, "weight", roots)
+    yield from _sizes(chunk, "weight", roots)
     torch._foreach_mul_(roots, ways)
-    yield from _real_sizes(chunk, "travel", roots)
-
-
-def _real_sizes(chunk: Sequence[Job], field: str, tensors: Tensors) -> list[Reading]:
-    return [Reading(job, field, norm, True) for job, norm in zip(chunk, lists.norms(tensors))]
+    yield from _sizes(chunk, "travel", roots)
 
 
 def _multiplier(job: Job, index: int) -> Tensor:

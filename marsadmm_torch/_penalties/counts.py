@@ -54,9 +54,10 @@ class Count(Penalty, ABC):
     def prox(self, u: Tensor, step: float) -> Tensor:
         return torch.where(self.support(u), u, 0.0)
 
-    def kept(self, units: int) -> int:
-        """How many of a pool's units are kept in the end."""
-        return units - round(self.share * units) if self.keep is None else min(self.keep, units)  # type: ignore[operator]
+    def kept(self, units: int, progress: float = 1.0) -> int:
+        """How many of a pool's units are kept in the end, or once that part of the zeros is due."""
+        zeros = round(self.share * units) if self.keep is None else max(units - self.keep, 0)  # type: ignore[operator]
+        return units - round(progress * zeros)
 
     def units(self, shape: torch.Size) -> int:
         """In each pool of such a tensor."""
@@ -84,7 +85,7 @@ class Count(Penalty, ABC):
         """Flags for the entries that are kept: exactly so many, whatever the ties."""
         pools = self.pools(u)
         units = pools.shape[-1]
-        zeros = round(progress * (units - self.kept(units)))
+        zeros = units - self.kept(units, progress)
         if pools.is_cpu and pools.ndim == 1 and units > _LARGE_POOL:
             return self.spread(largest([by_size(pools)], units - zeros, units)[0], u)
         fewer_kept = 2 * zeros > units

@@ -71,14 +71,16 @@ def _within(
             doubtful.append((own, places))
             values.append(sizes[places].to(flags[0].device))
     parts = _from_all(torch.cat(values), group)
-    wanted = kept - int(sum(_from_all(torch.tensor([above], device=flags[0].device), group)))
-    candidates = torch.cat(parts)
+    if group is not None:
+        above = int(sum(_from_all(torch.tensor([above], device=flags[0].device), group)))
+    candidates, wanted = torch.cat(parts), kept - above
     if not 0 <= wanted <= len(candidates):
         return None
     if wanted:
         threshold = candidates.kthvalue(len(candidates) - wanted + 1).values
-        chosen, tied = candidates > threshold, candidates == threshold
-        chosen |= tied & (tied.cumsum(0) <= wanted - chosen.sum())
+        chosen = candidates >= threshold
+        if surplus := flagged(chosen) - wanted:
+            chosen[(candidates == threshold).nonzero()[-surplus:]] = False
         mine = chosen.split([len(part) for part in parts])[group.rank() if group else 0]
         for (own, places), verdicts in zip(doubtful, mine.split([len(v) for v in values])):
             own[places] = verdicts.to(own.device)

@@ -41,7 +41,7 @@ def share_out(
     progress = (
         1.0 if steps is None or not zeros else min(max(count.progress(steps), had / zeros), 1)
     )
-    kept = total - round(progress * zeros)
+    kept = count.kept(total, progress)
 
     group = members[0].cut and members[0].cut.group
     rankings, by_entry = [member.ranking for member in members], True

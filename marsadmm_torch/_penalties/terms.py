@@ -1,6 +1,7 @@
 """The terms g(A x) of a parameter group, checked against a parameter."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -31,9 +32,15 @@ class Term:
     def __post_init__(self) -> None:
         self.auxiliary_key, self.dual_key, self.support_key = (p + self.suffix for p in _PREFIXES)
         self.keys = (self.auxiliary_key, self.dual_key, self.support_key)
+        self.head_start_key, self.kept_key = f"head_start{self.suffix}", f"kept{self.suffix}"
         self.is_count = isinstance(self.penalty, Count)
         self.is_direct = self.operator is IDENTITY
         self._is_ours = is_ours(self.penalty)
+
+    @cached_property
+    def units(self) -> int:
+        """In each of a count's pools."""
+        return self.penalty.units(self.image.shape)
 
     def prox(self, u: Tensor, step: Coefficient, support: Tensor | None = None) -> Tensor:
         if support is not None:

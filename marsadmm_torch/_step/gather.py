@@ -45,6 +45,9 @@ class Entry:
                 facts.slope = math.hypot(facts.slope, strength.slope)
                 facts.constrained |= strength.constrained
                 facts.offset += strength.offset
+            if term.is_count and term.is_direct:
+                facts.kept = min(facts.kept, self.state[term.kept_key])
+                facts.pulled_to_count |= split.dual is not None
         return facts
 
 

@@ -96,8 +96,9 @@ class Layout:
             state[key] = laid_out_as(param, own.resolve_neg())
         for term in self.terms:
             if term.is_count:
-                key = f"head_start{term.suffix}"
+                key = term.head_start_key
                 state[key] = found[key] if key in found else head_start(term, whole(param))
+                state[term.kept_key] = found.get(term.kept_key, 1.0)
         return state
 
     def _placed(self, key: str, value: Any) -> Any:

@@ -28,8 +28,15 @@ LOOKAHEAD = 3  # steps of its average force that an entry is credited with
 
 
 class Choice(NamedTuple):
-    job: Job
+    entry: Entry
     before: Stored  # with the state's own supports, where the job now has the new ones
+    shares: dict[str, float]  # that the counts now keep, under their keys in the state
+
+
+class _Support(NamedTuple):
+    entry: Entry
+    flags: Tensor
+    share: float
 
 
 def choose(entries: Sequence[Entry], decisions: Sequence[Decision], replicas: Any) -> list[Choice]:
@@ -41,12 +48,13 @@ def choose(entries: Sequence[Entry], decisions: Sequence[Decision], replicas: An
                 pools[entry.job.kind.group, index].append((entry, decision))
     if not pools:
         return []
-    choices: dict[Job, Choice] = {}
+    choices: dict[Entry, Choice] = {}
     fresh = []
     for (_, index), pool in pools.items():
-        for (entry, _), flags in _supports(pool, index):
+        for entry, flags, share in _supports(pool, index):
             job, splits = entry.job, list(entry.job.stored.splits)
-            choices.setdefault(job, Choice(job, job.stored))
+            choice = choices.setdefault(entry, Choice(entry, job.stored, {}))
+            choice.shares[job.kind.terms[index].kept_key] = share
             support = torch.empty_like(splits[index].support).copy_(flags)
             splits[index] = replace(splits[index], support=support)
             job.stored = replace(job.stored, splits=tuple(splits))
@@ -59,7 +67,9 @@ def choose(entries: Sequence[Entry], decisions: Sequence[Decision], replicas: An
 def keep(choices: Sequence[Choice]) -> None:
     """After the move. Entries that x has lost leave its average and its start too."""
     holding = []
-    for job, before in choices:
+    for entry, before, shares in choices:
+        job = entry.job
+        entry.state.update(shares)
         for old, new in zip(before.splits, job.stored.splits):
             if new.support is not old.support:
                 old.support.copy_(new.support)
@@ -81,10 +91,10 @@ def _onto_manifold(geometry: Geometry, x: Tensor) -> tuple[Tensor]:
     return (geometry.retract(x, torch.zeros_like(x), careful=True),)
 
 
-def _supports(pool: list[tuple[Entry, Decision]], index: int) -> list[tuple[Any, Tensor]]:
+def _supports(pool: list[tuple[Entry, Decision]], index: int) -> list[_Support]:
     """For one term of one group."""
     term = pool[0][0].job.kind.terms[index]
-    count, had = term.penalty, f"head_start{term.suffix}"
+    count, had = term.penalty, term.head_start_key
     if count.shared:
         steps = max(entry.state["count"] for entry, _ in pool)
         due = [] if steps % _PERIOD else pool
@@ -114,13 +124,20 @@ def _supports(pool: list[tuple[Entry, Decision]], index: int) -> list[tuple[Any,
         points = [[job.x for job in chunk]] if _guards_vectors(chunk[0], index) else []
         pick = partial(_picked, chunk, [wanted[job][1] for job in chunk], index)
         found |= zip(chunk, on_wholes(pick, [job.kind for job in chunk], sizes, *points))
-    return [(pair, found[job]) for pair, job in zip(due, jobs)]
+    return [
+        _Support(entry, found[job], goal.share_of(job.kind.terms[index].units))
+        for (entry, _), job, goal in zip(due, jobs, goals)
+    ]
 
 
 class _Goal(NamedTuple):
     penalty: Count
     progress: float
     steering: float  # to blocks, where the manifold needs them
+
+    def share_of(self, units: int) -> float:
+        """That is kept. Never 0, as control divides by it."""
+        return (self.penalty.kept(units, self.progress) or 1) / (units or 1)
 
 
 def _ranking(entry: Entry, decision: Decision, index: int) -> Ranking:

@@ -185,9 +185,12 @@ class Piece {
     });
     m_.project(x, tangent, scratch_);
     const Gradient g = gradient(kGradient, kX);
+    const unsigned char* const support = dual ? support_ : nullptr;  // held zeros have not moved
     double sums[kSums];
     sum_over(sums, [=](Index i, auto count, V* sum) {
-      const V way = load(start + i, count) - load(x + i, count), power = load(squares + i, count);
+      V way = load(start + i, count) - load(x + i, count);
+      if (support) way = way * load_flags<T>(support + i, count);
+      const V power = load(squares + i, count);
       const V weight = unless_zero(way, root(power));
       const V force = dual ? g(i, count) - load(dual + i, count) : g(i, count);
       sum[kOfSquares] = sum[kOfSquares] + power;
