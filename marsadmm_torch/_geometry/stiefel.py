@@ -29,18 +29,23 @@ def _add_product(u: Tensor, a: Tensor, b: Tensor, factor: float) -> Tensor:
     return torch.baddbmm(*batches, alpha=factor).view(u.shape)
 
 
-def _over_cholesky(a: Tensor, gram: Tensor) -> Tensor:
-    """A R^-1, where R'R = gram. Contiguous operands and no out=: Apple's solver ignores strides."""
-    r = cholesky_ex(gram).L.mT.contiguous()
-    return solve_triangular(r, a.contiguous(), upper=True, left=False)
+def _cholesky(gram: Tensor) -> Tensor:
+    """R, where R'R = gram."""
+    return cholesky_ex(gram).L.mT
+
+
+def _over(a: Tensor, r: Tensor) -> Tensor:
+    """A R^-1. Contiguous operands and no out=: Apple's solver ignores strides."""
+    return solve_triangular(r.contiguous(), a.contiguous(), upper=True, left=False)
 
 
 def _q_of(z: Tensor, careful: bool) -> Tensor:
     if careful:
         return householder_q(z)
+    r = _cholesky(z.mT @ z)
     if z.shape[-2] > 2 * z.shape[-1]:  # a product is much faster than a solve for many rows
-        return _times(z, _over_cholesky(identity_like(z).expand(*z.shape[:-2], -1, -1), z.mT @ z))
-    return _over_cholesky(z, z.mT @ z)
+        return _times(z, _over(identity_like(r).expand_as(r), r))
+    return _over(z, r)
 
 
 def householder_q(z: Tensor) -> Tensor:
@@ -72,9 +77,10 @@ class Stiefel(Geometry):
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         inner = x.mT @ u
+        inner = inner + inner.mT
         if _is_by_columns(x):
-            return _add_product(u.mT, inner + inner.mT, x.mT, -0.5).mT
-        return _add_product(u, x, inner + inner.mT, -0.5)
+            return _add_product(u.mT, inner, x.mT, -0.5).mT
+        return _add_product(u, x, inner, -0.5)
 
     def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
         return _q_of(x + u, careful)
@@ -91,7 +97,7 @@ class Stiefel(Geometry):
         level = eye.addcdiv(excess, matrix_norm(excess, keepdim=True).clamp_min(1), value=-0.5)
         if careful:
             return householder_q(z @ level)
-        return _times(z, _over_cholesky(level, level @ gram @ level))
+        return _times(z, _over(level, _cholesky(level @ gram @ level)))
 
     def violation(self, x: Tensor) -> Tensor:
         """(I - X'X) v for a fixed v, in O(n p)."""
