@@ -183,3 +183,21 @@ def test_a_large_sparse_matrix_is_finalised():
     MARSADMM([weight], penalty=Sparsity(0.9)).finalize()
     assert (weight == 0).sum() == 0.9 * weight.numel()
     assert_near(weight @ weight.T, torch.eye(64), 1e-5)
+
+
+@pytest.mark.parametrize("name", COUNTS)
+def test_the_units_are_those_of_a_pool(name):
+    count, u = COUNTS[name][0](), torch.randn(24, 4)
+    assert count.units(u.shape) == count.pools(u).shape[-1]
+
+
+def test_a_subclass_may_rank_with_tensors_of_its_own():
+    class Weighted(Sparsity):
+        def pools(self, u):
+            return super().pools(u * torch.tensor([1e3, 1e3, 1.0, 1.0]))
+
+    x = nn.Parameter(torch.ones(3, 4))
+    optimizer = MARSADMM([x], penalty=Weighted(keep=2, dim=1, ramp=20))
+    train(optimizer, lambda _: (x - 1).square().sum(), range(40), "plain")
+    optimizer.finalize()
+    assert (x != 0).tolist() == [[True, True, False, False]] * 3

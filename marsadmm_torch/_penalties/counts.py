@@ -46,6 +46,10 @@ class Count(Penalty, ABC):
     def spread(self, kept: Tensor, u: Tensor) -> Tensor:
         """Flags that are arranged as `pools`, for each entry of u."""
 
+    @abstractmethod
+    def units(self, shape: torch.Size) -> int:
+        """In each pool of such a tensor."""
+
     def __call__(self, u: Tensor) -> Tensor:
         pools = self.pools(u)
         met = ((pools != 0).sum(-1) <= self.kept(pools.shape[-1])).all()
@@ -58,10 +62,6 @@ class Count(Penalty, ABC):
         """How many of a pool's units are kept in the end, or once that part of the zeros is due."""
         zeros = round(self.share * units) if self.keep is None else max(units - self.keep, 0)  # type: ignore[operator]
         return units - round(progress * zeros)
-
-    def units(self, shape: torch.Size) -> int:
-        """In each pool of such a tensor."""
-        return self.pools(torch.empty(shape, device="meta")).shape[-1]
 
     def keeping(self, units: int) -> Self:
         """One parameter's part of a shared count."""
@@ -139,6 +139,9 @@ class Sparsity(Count):
             return kept.view(u.shape)
         return (kept.flatten(-2) if self.of else kept).movedim(-1, self.dim)
 
+    def units(self, shape: torch.Size) -> int:
+        return shape.numel() if self.dim is None else self.of or shape[self.dim]
+
 
 class GroupSparsity(Count):
     """A share of the groups is zero, or all but `keep` of them.
@@ -166,6 +169,10 @@ class GroupSparsity(Count):
     def spread(self, kept: Tensor, u: Tensor) -> Tensor:
         dims = self.dims(u.ndim)
         return kept.view([1 if d in dims else n for d, n in enumerate(u.shape)]).expand(u.shape)
+
+    def units(self, shape: torch.Size) -> int:
+        dims = self.dims(len(shape))
+        return math.prod(n for d, n in enumerate(shape) if d not in dims)
 
     def dims(self, ndim: int) -> tuple[int, ...]:
         if self.dim is None:

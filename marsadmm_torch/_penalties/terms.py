@@ -1,7 +1,6 @@
 """The terms g(A x) of a parameter group, checked against a parameter."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -36,11 +35,6 @@ class Term:
         self.is_count = isinstance(self.penalty, Count)
         self.is_direct = self.operator is IDENTITY
         self._is_ours = is_ours(self.penalty)
-
-    @cached_property
-    def units(self) -> int:
-        """In each of a count's pools."""
-        return self.penalty.units(self.image.shape)
 
     def prox(self, u: Tensor, step: Coefficient, support: Tensor | None = None) -> Tensor:
         if support is not None:

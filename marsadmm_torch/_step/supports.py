@@ -125,7 +125,7 @@ def _supports(pool: list[tuple[Entry, Decision]], index: int) -> list[_Support]:
         pick = partial(_picked, chunk, [wanted[job][1] for job in chunk], index)
         found |= zip(chunk, on_wholes(pick, [job.kind for job in chunk], sizes, *points))
     return [
-        _Support(entry, found[job], goal.share_of(job.kind.terms[index].units))
+        _Support(entry, found[job], goal.share_of(job.kind.terms[index].image.shape))
         for (entry, _), job, goal in zip(due, jobs, goals)
     ]
 
@@ -135,8 +135,9 @@ class _Goal(NamedTuple):
     progress: float
     steering: float  # to blocks, where the manifold needs them
 
-    def share_of(self, units: int) -> float:
+    def share_of(self, shape: torch.Size) -> float:
         """That is kept. Never 0, as control divides by it."""
+        units = self.penalty.units(shape)
         return (self.penalty.kept(units, self.progress) or 1) / (units or 1)
 
 
