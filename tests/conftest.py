@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -28,9 +30,8 @@ def _seeded(monkeypatch):
 @pytest.fixture(params=DEVICES)
 def device(request):
     """Runs the test with each available device as torch's default."""
-    torch.set_default_device(None if request.param == "cpu" else request.param)
-    yield request.param
-    torch.set_default_device(None)
+    with nullcontext() if request.param == "cpu" else torch.device(request.param):
+        yield request.param
 
 
 @pytest.fixture(params=[None, False], ids=["compiled", "tensor"])

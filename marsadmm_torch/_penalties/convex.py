@@ -16,7 +16,7 @@ from .base import Penalty, Weight, like, number_or_tensor, placed
 
 
 def _soft_threshold(u: Tensor, threshold: Coefficient) -> Tensor:
-    if not isinstance(threshold, int | float):
+    if isinstance(threshold, Tensor):
         return u - u.clamp_max(threshold).clamp_min_(-threshold)  # faster than one clamp
     return softshrink(u, min(threshold, torch.finfo(u.dtype).max))
 
