@@ -164,7 +164,7 @@ def _plot(found: pd.DataFrame, options: Options) -> None:
             panel.plot(errors, "o" if str(method).startswith(OURS.name) else "x", label=method)
         panel.set(xlabel="zeros", ylabel=f"held-out {own.measure.iloc[0]}")
         panel.set_title(own.job.iloc[0], fontsize=9)
-        panel.legend(fontsize=8)
+        panel.legend(fontsize=8, loc="upper left")
     figure.savefig(options.out / "prune.png", dpi=90)
 
 
