@@ -15,7 +15,8 @@ from .harness.options import Options
 
 EXPERIMENTS = {
     "defaults": "the untuned optimizer against tuned geoopt, on many problems",
-    "pretrained": "the untuned optimizer against tuned AdamW, on a pretrained encoder",
+    "pretrained": "the untuned optimizer against tuned AdamW, on pretrained models",
+    "shrink": "held-out loss and speed of transformers with neurons cut out",
     "prune": "quality against the share of zeros, beside other ways of pruning",
     "layers": "ResNet-18 with orthonormal, half-zero weights",
     "pca": "OrthogonalSparsePCA against scikit-learn and xeofs",
@@ -63,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("experiment", choices=EXPERIMENTS)
     add("--dataset", help="a name, or a CSV, LIBSVM, .npy or .mat file (default: all found)")
     add("--data", type=Path, default=os.environ.get("MARSADMM_DATA") or "data", help="data folder")
-    add("--model", help="an encoder's folder or hub name (default: all-MiniLM-L6-v2)")
+    add("--model", help="a pretrained model's folder or hub name (default: those published)")
     add("--text", type=Path, help="lines of `label<TAB>sentence` (default: WordNet)")
     add("--match", type=_pattern, help="a regular expression that picks problems (race: methods)")
     add("--download", action="store_true", help="fetch MNIST and LIBSVM sets that are missing")

@@ -17,9 +17,10 @@ from marsadmm_torch import MARSADMM, Sparsity, orthogonal
 from .. import data
 from ..harness import report
 from ..harness.options import Options
+from ..harness.runner import walk_rates
 from ..harness.store import Results, Row
 from ..problems import pruning
-from ..problems.encoder import Encoder
+from ..problems.pretrained import ENCODER, load
 from ..problems.pruning import Level, Trial
 from ..rivals import pruning as rivals
 
@@ -80,7 +81,7 @@ def _image_jobs(options: Options) -> Iterator[Job]:
 
 def _encoder_jobs(options: Options) -> Iterator[Job]:
     try:
-        encoder = Encoder(options)
+        encoder = load(options.model or ENCODER, options)
     except data.DataError as error:
         if options.model or options.text:
             raise
@@ -89,8 +90,8 @@ def _encoder_jobs(options: Options) -> Iterator[Job]:
     steps, gradual = options.evaluations(200), [BY_LAYER, GLOBAL]
     levels = [Level(0.5), Level(0.8), Level(0.9), Level(0.5, of=4)]
     for name, error_name, build, own, theirs in (
-        ("imitating", "1 - cosine", pruning.imitating, levels, gradual + PROXIMAL + ONE_SHOT),
-        ("fine-tuned", "loss", pruning.classifying, levels[1:2], gradual),
+        ("distilled", "1 - cosine", pruning.distilling, levels, gradual + PROXIMAL + ONE_SHOT),
+        ("fine-tuned", "loss", pruning.fine_tuning, levels[1:2], gradual),
     ):
         if options.wants(name := f"{encoder.name}, {name}"):
             yield Job(name, error_name, build(encoder, steps), steps, own, [SHARED], theirs, 2**-11)
@@ -122,9 +123,7 @@ def _compare(job: Job, level: Level, results: Results, options: Options) -> pd.D
         if pruner is GLOBAL and level.of:
             continue
         contends = pruner.tuned and error(pruner, lr) < _CONTENDING * least
-        for factor in (_GRID, 1 / _GRID) if contends else ():
-            while error(pruner, lr * factor) < error(pruner, lr):
-                lr *= factor
+        lr = walk_rates(partial(error, pruner), lr, _GRID) if contends else lr
         rates[pruner] = lr if pruner.tuned else 0.0
         least = min(least, error(pruner, rates[pruner]))
     best = min(rates, key=lambda pruner: error(pruner, rates[pruner]))

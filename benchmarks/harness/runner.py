@@ -3,7 +3,7 @@
 import json
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import pandas as pd
@@ -85,6 +85,14 @@ def search(problem: Problem, method: Method, budget: int, fine: bool = False) ->
 
     best = min((walk(variant, _GRID) for variant in method.variants), key=score)
     return _rounded(walk(best, math.sqrt(_GRID)) if fine else best)
+
+
+def walk_rates(loss: Callable[[float], float], lr: float, ratio: float) -> float:
+    """The rate on a grid of that ratio, found from `lr`, at which no neighbour is better."""
+    for factor in (ratio, 1 / ratio):
+        while loss(lr * factor) < loss(lr):
+            lr *= factor
+    return lr
 
 
 def _rounded(settings: Settings) -> Settings:

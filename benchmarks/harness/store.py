@@ -16,7 +16,9 @@ class Results:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._saved = (
-            pd.read_csv(path, keep_default_na=False, na_values="") if path.exists() else None
+            pd.read_csv(path, keep_default_na=False, na_values="", float_precision="round_trip")
+            if path.exists()
+            else None
         )
 
     def get(self, key: Row, run: Callable[[], list[Row]]) -> pd.DataFrame:

@@ -1,97 +1,15 @@
-"""A pretrained encoder with its text, and the problems that are made from the two."""
+"""The problems that are made from a pretrained encoder and its text."""
 
-import copy
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 import geoopt
 import torch
-import transformers
 from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn import functional as F
 
-from ..data import DataError, text
-from ..harness.options import Options
 from .classic import Batch, Params, Problem, orthonormal
-
-BATCH = 16
-_DEFAULT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-_LENGTH, _TRAINING, _HELD_OUT = 16, 3200, 800  # tokens of a sentence, and sentences
-_RANK = 8
-
-
-class Encoder:
-    """Its sentences are cut to one length, so that none needs padding."""
-
-    def __init__(self, options: Options) -> None:
-        source, self.device = options.model or _DEFAULT_MODEL, options.device
-        try:
-            tokenizer = transformers.AutoTokenizer.from_pretrained(source)
-            model = transformers.AutoModel.from_pretrained(source, dtype=torch.float32)
-        except (OSError, ValueError) as error:
-            raise DataError(f"the model {source} could not be loaded: {error}") from error
-        self.model, self.text = model.eval().to(self.device), text.load(options.text)
-        self.name = f"{Path(source).name} on {self.text.name}"
-        tokens = tokenizer(self.text.sentences[: 5 * (_TRAINING + _HELD_OUT)])["input_ids"]
-        rows = [
-            (ids[: _LENGTH - 1] + ids[-1:], label)
-            for ids, label in zip(tokens, self.text.labels)
-            if len(ids) >= _LENGTH
-        ][: _TRAINING + _HELD_OUT]
-        if len(rows) < 2 * BATCH:
-            raise DataError(f"the text needs {2 * BATCH} sentences of {_LENGTH} tokens or more")
-        self.ids, self.labels = (torch.tensor(part, device=self.device) for part in zip(*rows))
-        self.training = len(rows) * _TRAINING // (_TRAINING + _HELD_OUT)
-        self.held_out = slice(self.training, None)
-        self.width, self.classes = model.config.hidden_size, max(self.text.labels) + 1
-
-    def embed(self, model: nn.Module, batch: Batch) -> Tensor:
-        return model(self.ids[batch]).last_hidden_state.mean(1)
-
-
-def blocks(model: nn.Module) -> nn.ModuleList:
-    """The transformer's layers."""
-    lists = [module for module in model.modules() if isinstance(module, nn.ModuleList)]
-    return max(lists, key=lambda layers: sum(param.numel() for param in layers.parameters()))
-
-
-def linears(model: nn.Module) -> list[nn.Linear]:
-    return [module for module in blocks(model).modules() if isinstance(module, nn.Linear)]
-
-
-class Classifier(nn.Module):
-    """A copy of the encoder with a new head. The embeddings are frozen."""
-
-    def __init__(self, encoder: Encoder) -> None:
-        super().__init__()
-        self.encoder, self.body = encoder, copy.deepcopy(encoder.model).requires_grad_(False)
-        self.head = nn.Linear(encoder.width, encoder.classes).to(encoder.device)
-        blocks(self.body).requires_grad_(True)
-
-    def forward(self, batch: Batch) -> Tensor:
-        logits = self.head(self.encoder.embed(self.body, batch))
-        return F.cross_entropy(logits, self.encoder.labels[batch])
-
-
-class _LowRank(nn.Module):
-    def __init__(self, frozen: nn.Linear) -> None:
-        super().__init__()
-        self.frozen, self.down = frozen, nn.Linear(frozen.in_features, _RANK, bias=False)
-        self.up = nn.Parameter(torch.zeros(frozen.out_features, _RANK))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.frozen(x) + 2 * F.linear(self.down(x), self.up)
-
-
-def _with_lora(encoder: Encoder) -> Classifier:
-    classifier = Classifier(encoder)
-    for module in list(blocks(classifier.body.requires_grad_(False)).modules()):
-        for name, child in module.named_children():
-            if isinstance(child, nn.Linear):
-                setattr(module, name, _LowRank(child))
-    return classifier.to(encoder.device)
+from .pretrained import Encoder, blocks
 
 
 class _PostNorm(nn.Module):
@@ -140,12 +58,6 @@ def _as_problem(
     )
 
 
-def fine_tuning(encoder: Encoder, lora: bool) -> Problem:
-    build: Any = _with_lora if lora else Classifier
-    name = f"{encoder.name}, {'LoRA' if lora else 'all weights'}"
-    return _as_problem(name, lambda: build(encoder), encoder.training, BATCH, encoder.device)
-
-
 def post_norm(encoder: Encoder, width: int = 256, layers: int = 6) -> Problem:
     """A transformer from scratch, on the encoder's text."""
     symbols = list(" ".join(encoder.text.sentences[:4000]).encode())
@@ -164,7 +76,8 @@ def _four_bits(x: Tensor) -> Tensor:
 
 def rotation(encoder: Encoder) -> Problem:
     """An orthogonal R that keeps q(x R) q(W R)' near x W', for the widest middle layer."""
-    middle = blocks(encoder.model)[len(blocks(encoder.model)) // 2]
+    stack = list(blocks(encoder.model).children())
+    middle = stack[len(stack) // 2]
     layers = [module for module in middle.modules() if isinstance(module, nn.Linear)]
     layer, seen = max(layers, key=lambda own: own.out_features), []
     with torch.no_grad(), layer.register_forward_pre_hook(lambda _, given: seen.append(given[0])):

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..data import DataError, Dataset
-from .encoder import BATCH, Classifier, Encoder, blocks, linears
+from .pretrained import BATCH, Pretrained, Task, blocks, linears, mixed_precision
 
 _IMAGE_BATCH = 64
 
@@ -33,15 +34,20 @@ class Trial(NamedTuple):
     # For pruning in one shot: the layers by block, and a forward pass over training samples.
     stages: list[list[nn.Module]] | None = None
     calibrate: Callable[[], object] | None = None
+    model: Any = None  # the pretrained model that trains
+
+
+def batches(rows: int, size: int, steps: int, seed: int) -> tuple[Tensor, ...]:
+    generator = torch.Generator().manual_seed(seed)
+    epochs = -(-steps * size // rows)
+    order = torch.cat([torch.randperm(rows, generator=generator) for _ in range(epochs)])
+    return order.split(size)[:steps]
 
 
 def _losses(
     model: nn.Module, loss: Callable[[Tensor], Tensor], rows: int, size: int, steps: int, seed: int
 ) -> Iterator[Tensor]:
-    generator = torch.Generator().manual_seed(seed)
-    epochs = -(-steps * size // rows)
-    order = torch.cat([torch.randperm(rows, generator=generator) for _ in range(epochs)])
-    for batch in order.split(size)[:steps]:
+    for batch in batches(rows, size, steps, seed):
         model.zero_grad()
         yield loss(batch)
 
@@ -87,46 +93,70 @@ def from_scratch(
     return start
 
 
-def imitating(encoder: Encoder, steps: int) -> Callable[[int], Trial]:
-    """The error is 1 - the cosine between held-out embeddings and the dense model's."""
-    with torch.no_grad():
-        batches = torch.arange(len(encoder.ids)).split(100)
-        dense = torch.cat([encoder.embed(encoder.model, batch) for batch in batches])
+def _precision(source: Pretrained, mixed: bool) -> AbstractContextManager[Any]:
+    return mixed_precision(source.device) if mixed else nullcontext()
+
+
+def _calibration(source: Pretrained, model: nn.Module, mixed: bool) -> Callable[[], None]:
+    sample = torch.randperm(source.training)[:1024].split(128)
+
+    def calibrate() -> None:
+        with _precision(source, mixed):
+            for batch in sample:
+                source.embed(model, batch)
+
+    return calibrate
+
+
+def distilling(source: Pretrained, steps: int, mixed: bool = False) -> Callable[[int], Trial]:
+    """The error is the distance from the dense model on held-out samples."""
+    with torch.no_grad(), _precision(source, mixed):
+        everything = torch.arange(len(source.inputs))
+        dense = torch.cat([source.embed(source.model, own) for own in everything.split(100)])
+        dense = dense.view(len(everything), -1, dense.shape[-1])
 
     def start(seed: int) -> Trial:
         torch.manual_seed(seed)
-        model = copy.deepcopy(encoder.model).requires_grad_(False)
+        model = copy.deepcopy(source.model)
         layers = linears(model)
-        sample = torch.randperm(encoder.training)[:1024].split(128)
 
         def loss(batch: Tensor | slice) -> Tensor:
-            return 1 - F.cosine_similarity(encoder.embed(model, batch), dense[batch]).mean()
+            with _precision(source, mixed):
+                return source.distance(source.embed(model, batch), dense[batch].flatten(0, 1))
 
         return Trial(
             params=[param.requires_grad_() for own in layers for param in own.parameters()],
             layers=list(layers),
             steps=steps,
-            losses=_losses(model, loss, encoder.training, BATCH, steps, seed),
-            error=lambda: float(loss(encoder.held_out)),
-            stages=[[m for m in block.modules() if m in layers] for block in blocks(model)],
-            calibrate=lambda: [encoder.embed(model, batch) for batch in sample],
+            losses=_losses(model, loss, source.training, BATCH, steps, seed),
+            error=lambda: float(loss(source.held_out)),
+            stages=[[m for m in own.modules() if m in layers] for own in blocks(model).children()],
+            calibrate=_calibration(source, model, mixed),
+            model=model,
         )
 
     return start
 
 
-def classifying(encoder: Encoder, steps: int) -> Callable[[int], Trial]:
+def fine_tuning(source: Pretrained, steps: int, mixed: bool = False) -> Callable[[int], Trial]:
     """The error is the held-out cross-entropy."""
 
     def start(seed: int) -> Trial:
         torch.manual_seed(seed)
-        model = Classifier(encoder)
+        task = Task(source)
+
+        def loss(batch: Tensor | slice) -> Tensor:
+            with _precision(source, mixed):
+                return task(batch)
+
         return Trial(
-            params=[param for param in model.parameters() if param.requires_grad],
-            layers=list(linears(model.body)),
+            params=[param for param in task.parameters() if param.requires_grad],
+            layers=list(linears(task.body)),
             steps=steps,
-            losses=_losses(model, model, encoder.training, BATCH, steps, seed),
-            error=lambda: float(model(encoder.held_out)),
+            losses=_losses(task, loss, source.training, BATCH, steps, seed),
+            error=lambda: float(loss(source.held_out)),
+            calibrate=_calibration(source, task.body, mixed),
+            model=task.body,
         )
 
     return start

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..harness.methods import warm_and_decay
 from ..problems.pruning import Level, Trial
 
-_PERIOD = 10  # steps between choices
+PERIOD = 10  # steps between choices
 
 
 def weights_of(trial: Trial) -> list[Any]:
@@ -23,7 +23,7 @@ def others_of(trial: Trial) -> list[nn.Parameter]:
     return [param for param in trial.params if param not in pruned]
 
 
-def _cubic(step: int, ramp: int) -> float:
+def cubic(step: int, ramp: int) -> float:
     """Zhu and Gupta's schedule."""
     return 1 - (1 - min(step / ramp, 1)) ** 3
 
@@ -52,8 +52,8 @@ def gradual(trial: Trial, level: Level, lr: float, shared: bool) -> None:
         loss.backward()
         optimizer.step()
         with torch.no_grad():
-            if step == ramp or (step < ramp and step % _PERIOD == 0):
-                sizes, progress = [weight.abs() for weight in weights], _cubic(step, ramp)
+            if step == ramp or (step < ramp and step % PERIOD == 0):
+                sizes, progress = [weight.abs() for weight in weights], cubic(step, ramp)
                 if shared:
                     cut = _cut(torch.cat([s.flatten() for s in sizes]), level.share * progress)
                     masks = [(size > cut).float() for size in sizes]
@@ -97,7 +97,7 @@ def layerwise_admm(trial: Trial, level: Level, rounds: int = 30, ramp: int = 20)
         target, inverse, dual = w @ curvature, torch.linalg.inv(curvature + eye), 0 * w
         for step in range(1, rounds + 1):
             if step <= ramp:
-                kept = _kept((w + dual).abs(), level, _cubic(step, ramp))
+                kept = _kept((w + dual).abs(), level, cubic(step, ramp))
             z = (w + dual) * kept
             dual += w - z
             w = (target + z - dual) @ inverse
