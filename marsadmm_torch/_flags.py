@@ -21,7 +21,7 @@ def flagged(flags: Tensor) -> int:
 
 
 def keep_flagged_(values: Tensor, flags: Tensor) -> None:
-    if values.is_cpu:
+    if values.is_cpu and values.dtype is working_dtype(values):
         np.multiply(values.numpy(), flags.numpy(), out=values.numpy())
     else:
         values.mul_(flags)

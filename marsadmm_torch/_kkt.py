@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ._control.common import Options
-from ._control.given import summed_gain
 from ._finalize.auxiliary import auxiliary, dual
 from ._penalties.terms import Term
+from ._rules import ADAMW, PAPER
+from ._rules.common import Options
+from ._rules.given import summed_gain
 from ._step.view import View, holds_zeros
+from ._tensors import STEPS
 
 
 class KKTResiduals(NamedTuple):
@@ -28,7 +30,7 @@ def residuals(view: View, from_estimate: bool) -> KKTResiduals:
     gradient = _estimate(view, x) if from_estimate else None
     if gradient is None and view.grad is not None:
         raw = view.grad.to_dense().to(x) * (-1 if group["maximize"] else 1)
-        gradient = geometry.gradient(x, raw + Options.of(group).weight_decay * x)
+        gradient = geometry.gradient(x, raw + Options(group).weight_decay * x)
     if gradient is None:
         if from_estimate:
             raise RuntimeError("there is no running gradient estimate: pass kkt() a closure")
@@ -59,10 +61,10 @@ def _estimate(view: View, x: Tensor) -> Tensor | None:
     if (v := view.load("force")) is not None:  # it includes the pull, whose average is -lambda
         pulling = [term for term in view.terms if term.dual_key in view.state]
         pulls = [geometry.gradient(x, t.operator.adjoint(dual(view, t))) for t in pulling]
-        bias = 1 - float(group["betas"][0]) ** view.state["count"] if group["adamw"] else 1
+        bias = 1 - float(group["betas"][0]) ** view.state[STEPS] if view.rule is ADAMW else 1
         return sum(pulls, geometry.refit(x, v)) / bias
     if (v := view.load("gradient_estimate")) is not None:
-        if geometry.transports_by_projection or not group["paper"]:
+        if geometry.transports_by_projection or view.rule is not PAPER:
             return geometry.gradient(x, v)
         previous = view.load("previous")
         return v if previous is None else geometry.transport(previous, x, v)

@@ -1,9 +1,8 @@
 """The optimizer: it keeps groups and state, and leaves the maths to the step."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import torch
@@ -11,27 +10,24 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
-from ._control import second_look
-from ._finalize import holding
 from ._finalize.auxiliary import auxiliary, dual, settled
+from ._finalize.weights import Phase, Weights, held_iterates, portable, write
 from ._kkt import KKTResiduals, residuals
 from ._penalties.terms import Term
 from ._plumbing import checkpoint
 from ._plumbing.closure import Closure, Evaluator, restored
 from ._plumbing.hooks import with_step_hooks
-from ._plumbing.options import ParamGroup, describe
+from ._plumbing.options import ParamGroup, check_keys, check_values, describe
 from ._plumbing.precision import exact_maths
-from ._ranks import zero
-from ._ranks.shards import local
-from ._ranks.team import align, replica_groups
-from ._step import admission, replicas, template
-from ._step.checks import Advice
+from ._plumbing.warn import warn
+from ._ranks.shards import is_dtensor
+from ._rules import PAPER
+from ._step import template
 from ._step.closure_step import PAPER_NEEDS_CLOSURE, step_with
-from ._step.layout import is_new
-from ._step.plan import GroupPlans
+from ._step.plan import Plan
 from ._step.stabilize import stabilize
-from ._step.update import Run, SecondLook, take_step
-from ._step.view import View
+from ._step.update import take_step
+from ._step.view import View, is_new
 from ._summary import Summary, row_of
 from ._tensors import Group
 
@@ -101,20 +97,10 @@ class MARSADMM(torch.optim.Optimizer):
         }
         if replicated is None and isinstance(model, DistributedDataParallel):
             replicated = model.process_group
-        self._replicated = replicas.checked(replicated)
-        self._evaluator = Evaluator(model)
-        self._start_helpers()
-        self._zero_wrapper = zero.find_wrapper()
+        self._evaluator, self._weights, self._plan = Evaluator(model), Weights(), Plan(replicated)
+        self._plan.peers.on_zero_load = self._weights.note_load
         super().__init__(params, defaults)
-
-    def _start_helpers(self) -> None:
-        # By the identity of a group's list of parameters, which outlives load_state_dict.
-        self._plans: defaultdict[int, GroupPlans] = defaultdict(GroupPlans)
-        self._advice = Advice()
-        self._zero_wrapper = None
-        vars(self).setdefault("_replicated", None)
-        vars(self).setdefault("_evaluating", False)  # the parameters hold the finalised point
-        vars(self).setdefault("_holding", False)  # the state may hold iterates
+        self._plan.is_built = True
 
     @classmethod
     def paper(
@@ -196,7 +182,16 @@ class MARSADMM(torch.optim.Optimizer):
         return self
 
     def add_param_group(self, param_group: Group) -> None:
-        group = ParamGroup(param_group)
+        """Add parameters in mid-run, with options of their own.
+
+        Example:
+            >>> optimizer.add_param_group({"params": extra, "lr": 0.1, "auto_lr": True})
+        """
+        group, plan = ParamGroup(param_group), self._plan
+        bare = group.get("lr") is not None and "auto_lr" not in group
+        unclear = bare and plan.is_built and self.defaults["auto_lr"] and not self.defaults["paper"]
+        if unclear:
+            group["auto_lr"] = plan.late_lr_multiplies
         if "lr" in group:
             group.setdefault("auto_lr", group["lr"] is None)
             group["lr"] = 1.0 if group["lr"] is None else group["lr"]
@@ -206,9 +201,18 @@ class MARSADMM(torch.optim.Optimizer):
             group.setdefault(key, value)
         super().add_param_group(group)
         try:
-            admission.check(group, self._view)
+            check_keys(group)
+            check_values(group)
+            plan.follow(self.param_groups, only_last=True)
+            if unclear and not plan.late_lr_multiplies:
+                warn(
+                    f"this group's lr={float(group['lr']):g} is an absolute step size, while the "
+                    "optimizer's own lr multiplies an automatic one. For a multiple of the "
+                    'automatic step add "auto_lr": True, and for an absolute one "auto_lr": False.'
+                )
         except BaseException:
             self.param_groups.pop()
+            del plan.groups[len(self.param_groups) :]
             raise
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -217,39 +221,44 @@ class MARSADMM(torch.optim.Optimizer):
 
     @with_step_hooks
     def step(self, closure: Closure | None = None) -> Any:
-        """One iteration. Returns the closure's loss at the point that the step starts from."""
-        self.train()
-        groups, run = self.param_groups, self._run()
-        if self._replicated is None and not self._zero_wrapper:
-            self._advice.watch_ranks(groups)
+        """Take one step. Returns the closure's loss at the point that the step starts from.
+
+        Args:
+            closure: Zeroes the gradients, computes the loss, calls backward and returns the loss.
+                It may be called twice. Only `MARSADMM.paper` needs one.
+
+        Example:
+            >>> model(batch).square().mean().backward()
+            >>> optimizer.step()
+        """
+        plan, states = self._plan, self.state
+        plan.follow(self.param_groups)
+        if plan.peers.searched:
+            plan.peers.check_before_step()
+        if closure is None and not states and template.is_asked_for(plan):
+            return template.lay_out(plan, states)
+        if self._weights.phase is not Phase.ITERATE:
+            self._weights.to_iterate(plan, states)
         if closure is not None:
-            if self._zero_wrapper and any(map(second_look.applies, groups)):
-                raise RuntimeError(zero.CLOSURE_REFUSED)
-            loss, taken = step_with(closure, run, self._evaluator)
-        elif not self.state and template.is_asked_for(run):
-            return template.lay_out(run)
-        elif any(group["paper"] for group in groups):
+            loss, taken = step_with(closure, plan, states, self._evaluator)
+        elif PAPER in [group.rule for group in plan.groups]:
             raise RuntimeError(PAPER_NEEDS_CLOSURE)
         else:
-            loss, taken = None, take_step(run, SecondLook())
+            loss, taken = None, take_step(plan, states)
         if taken:
-            for group in groups:
+            for group in self.param_groups:
                 if group["stabilize"] and group["step"] % group["stabilize"] == 0:
-                    stabilize([self._view(group, param) for param in group["params"]])
+                    stabilize([view for view in plan.views(states) if view.group is group])
             torch.clear_autocast_cache()  # its copies of the weights are now out of date
         return loss
 
-    def _run(self) -> Run:
-        plans = [self._plans[id(group["params"])] for group in self.param_groups]
-        for group, own in zip(self.param_groups, plans):
-            own.refresh(group)
-        group = replicas.group_of(self._replicated)
-        return Run(self.param_groups, plans, self.state, self._advice, group, self._zero_wrapper)
+    def _current_plan(self) -> Plan:
+        self._plan.follow(self.param_groups)
+        return self._plan
 
     def kernels(self) -> set[str]:
         """Which of "compiled", "torch.compile" and "tensor" the parameters were last stepped by."""
-        found = (own.kernel_of(param) for own in self._plans.values() for param in own.params)
-        return {kernel for kernel in found if kernel}
+        return {job.kernel for group in self._plan.groups for job in group.jobs if job.kernel}
 
     def summary(self, model: nn.Module | None = None) -> Summary:
         """Each parameter's manifold, kernel, step size, zeros and distance from its manifold.
@@ -257,24 +266,24 @@ class MARSADMM(torch.optim.Optimizer):
         The names are the model's, or those that the optimizer was given with `named_parameters()`.
         """
         names = {param: name for name, param in model.named_parameters()} if model else {}
-        summary = Summary()
-        for index, group in enumerate(self.param_groups):
-            given = group.get("param_names") or [
-                f"{index}.{i}" for i in range(len(group["params"]))
-            ]
-            for name, param in zip(given, group["params"]):
-                name, kernel = (
-                    names.get(param, name),
-                    self._plans[id(group["params"])].kernel_of(param),
+        summary, plan = Summary(), self._current_plan()
+        for index, (group, own) in enumerate(zip(self.param_groups, plan.groups)):
+            kernels = {job.param: job.kernel for job in own.jobs}
+            numbered = (f"{index}.{i}" for i in range(len(group["params"])))
+            for given, param in zip(group.get("param_names") or numbered, group["params"]):
+                name, view = (
+                    names.get(param, given),
+                    own.view(group, param, self.state.get(param, {})),
                 )
                 with exact_maths():
-                    summary[name] = row_of(name, self._view(group, param), kernel)
+                    summary[name] = row_of(name, view, kernels[param])
         return summary
 
     def stabilize(self) -> None:
         """Project the parameters onto their manifolds, and momentum onto the tangent spaces."""
         self.train()
         stabilize(self._views())
+        self._plan.peers.reshard()
 
     def auxiliary(self, param: Tensor) -> Any:
         """A copy of y, the structured stand-in for A x; a tuple for a list of penalties."""
@@ -286,13 +295,12 @@ class MARSADMM(torch.optim.Optimizer):
 
     def _per_term(self, param: Tensor, read: Callable[[View, Term], Tensor]) -> Any:
         name = describe(self.param_groups, param)
-        group = next(g for g in self.param_groups if any(p is param for p in g["params"]))
-        view = self._view(group, param).gathered()
+        view = self._view(param).gathered()
         if not view.terms:
             raise ValueError(f"{name} has no penalty, so it has no auxiliary or dual variable")
         with exact_maths():
             values = tuple(read(view, term).clone() for term in view.terms)
-        return values if isinstance(group["penalty"], list | tuple) else values[0]
+        return values if isinstance(view.group["penalty"], list | tuple) else values[0]
 
     def kkt(self, closure: Closure | None = None) -> KKTResiduals:
         """The paper's residuals, from the closure's gradient or else the running estimate."""
@@ -300,10 +308,10 @@ class MARSADMM(torch.optim.Optimizer):
             if all(map(is_new, self.state.values())):
                 raise RuntimeError("before the first step, kkt() needs a closure")
             return self._kkt(from_estimate=True)
-        params = self._params()
-        iterates = holding.iterates(self.state)
+        params, iterates = self._params(), held_iterates(self.state)
         with self._evaluator.without_trace(params), restored(list(iterates)):
-            holding.write(iterates)
+            write(iterates)
+            self._current_plan().peers.reshard()
             for param in params:
                 param.grad = None
             self._evaluator.here(closure, params)
@@ -319,70 +327,83 @@ class MARSADMM(torch.optim.Optimizer):
         return KKTResiduals(*(math.hypot(*(part[i] for part in parts)) for i in range(3)))
 
     def finalize(self) -> None:
-        """Move to the run's best point: averaged, on the manifolds, and with exact zeros."""
-        self.eval()
-        group = replicas.group_of(self._replicated)
-        align([(local(p.detach()), replica_groups(p, group)) for p in holding.iterates(self.state)])
-        holding.release(self.state)
-        self._evaluating = self._holding = False
+        """End the run at its best point: averaged, on the manifolds, and with exact zeros.
+
+        Example:
+            >>> optimizer.finalize()
+            >>> weights = model.state_dict()
+        """
+        self._weights.keep_final(self._current_plan(), self.state)
 
     def eval(self) -> None:
-        """As `finalize`, but the optimizer keeps the iterate until `train` or the next step."""
-        if self._evaluating:
-            return
-        self.train()
-        holding.hold_final_point(self.param_groups, self._views(), self.state)
-        self._evaluating = self._holding = True
-        zero.share_parameters(self._zero_wrapper)
+        """As `finalize`, but the optimizer keeps the training weights until `train` or a step.
+
+        Example:
+            >>> optimizer.eval()
+            >>> loss = model(batch).square().mean()
+            >>> optimizer.train()
+        """
+        self._weights.to_final(self._current_plan(), self.state)
 
     def train(self) -> None:
-        """Put the iterate back after `eval`."""
-        if not self._holding:
-            return
-        holding.write(holding.iterates(self.state))
-        holding.release(self.state)
-        self._evaluating = self._holding = False
-        zero.share_parameters(self._zero_wrapper)
+        """Put the training weights back after `eval`. Weights that you have loaded since stay.
 
-    @contextmanager
-    def finalized(self) -> Iterator[None]:
-        """`eval` for the length of a `with` block, to validate or save mid-run."""
-        was_evaluating = self._evaluating
-        self.eval()
-        try:
-            yield
-        finally:
-            if not was_evaluating:
-                self.train()
+        Example:
+            >>> optimizer.train()
+        """
+        if self._weights.phase is not Phase.ITERATE:
+            self._weights.to_iterate(self._current_plan(), self.state)
+
+    def finalized(self) -> AbstractContextManager[None]:
+        """`eval` for the length of a `with` block, which always puts the training weights back.
+
+        Example:
+            >>> with optimizer.finalized():
+            ...     loss = model(batch).square().mean()
+        """
+        return self._weights.lent(self._current_plan(), self.state)
 
     def state_dict(self) -> dict[str, Any]:
+        """The state and options, without penalties and operators.
+
+        Example:
+            >>> saved = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
+        """
+
         # As the first hook, so that the user's hooks see, and have the last word on, the result.
         def pack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            return checkpoint.pack(saved, self.param_groups)
+            marks = portable(self._weights.marks, self._params())
+            return checkpoint.pack(saved, self.param_groups) | (
+                {"finalized": marks} if marks else {}
+            )
 
         with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load ours, RiemannianSGD's or AdamW's. Penalties and operators stay this optimizer's."""
+        """Load ours, RiemannianSGD's or AdamW's. Penalties and operators stay this optimizer's.
+
+        Example:
+            >>> optimizer.load_state_dict(optimizer.state_dict())
+        """
         # torch would deep-copy the operators and cast float32 state to a half parameter's dtype,
         # so it gets only the plain options, and the rest is put in before the user's hooks run.
-        found: list[Any] = []
+        found: dict[str, Any] = {}
 
         def unpack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            found.extend(checkpoint.unpack(saved, self.param_groups, self._terms))
-            plain = [options | {"penalty": None, "operator": None} for options in found[0]]
+            terms = {view.param: view.terms for view in self._views()}
+            found["options"], found["state"] = checkpoint.unpack(saved, self.param_groups, terms)
+            found["marks"] = saved.get("finalized", {})
+            plain = [options | {"penalty": None, "operator": None} for options in found["options"]]
             return {"state": {}, "param_groups": plain}
 
         def complete(_: object) -> None:
-            for group, options in zip(self.param_groups, found[0]):
+            for group, options in zip(self.param_groups, found["options"]):
                 group.update(penalty=options["penalty"], operator=options["operator"])
-            self.state.update(found[1])
-            # A checkpoint from eval() resumes from its iterate. That stays held until the next
-            # step, in case the model's finalised weights are loaded after this.
-            iterates = holding.iterates(self.state)
-            holding.write(iterates)
-            self._evaluating, self._holding = False, bool(iterates)
+            self.state.update(found["state"])
+            params = self._params()
+            marks = {params[i]: m for i, m in found["marks"].items() if not is_dtensor(params[i])}
+            self._weights.after_load(self._current_plan(), self.state, marks)
 
         with (
             self.register_load_state_dict_pre_hook(unpack),
@@ -391,28 +412,29 @@ class MARSADMM(torch.optim.Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {name: vars(self)[name] for name in ("_evaluator", "_evaluating", "_holding")}
-        if isinstance(self._replicated, bool):  # a process group cannot be pickled
-            own["_replicated"] = self._replicated
+        own = {"_evaluator": self._evaluator, "_weights": self._weights}
+        if isinstance(replicated := self._plan.peers.replicated, bool):  # no group can be pickled
+            own["_replicated"] = replicated
         return super().__getstate__() | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        replicated, evaluating = state.pop("_replicated", None), state.pop("_evaluating", False)
         super().__setstate__(state)
-        self.param_groups = [ParamGroup(checkpoint.upgraded(group)) for group in self.param_groups]
-        if "_plans" not in vars(self):  # unpickled, perhaps from an earlier release
-            self.defaults = checkpoint.UNSAID | self.defaults
-            self._start_helpers()
+        self.param_groups = [ParamGroup(checkpoint.upgraded(own)) for own in self.param_groups]
+        if not hasattr(self, "_plan"):  # unpickled, perhaps from an earlier release
+            self.defaults, self._plan = checkpoint.UNSAID | self.defaults, Plan(replicated)
+            self._plan.is_built = True
+            if not hasattr(self, "_weights"):
+                self._weights = Weights()
+                self._weights.phase = Phase.FINAL if evaluating else Phase.LOADED
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
 
     def _views(self) -> list[View]:
-        return [self._view(g, p) for g in self.param_groups for p in dict.fromkeys(g["params"])]
+        return self._current_plan().views(self.state)
 
-    def _view(self, group: Group, param: Tensor) -> View:
-        with exact_maths():
-            cache = self._plans[id(group["params"])].terms
-            return View(group, param, self.state.get(param, {}), cache)
-
-    def _terms(self, group: Group, param: Tensor) -> list[Term]:
-        return self._view(group, param).terms
+    def _view(self, param: Tensor) -> View:
+        own = next(g for g in self._current_plan().groups if any(j.param is param for j in g.jobs))
+        return own.view(own.options.group, param, self.state.get(param, {}))

@@ -1,4 +1,4 @@
-"""What passes between control and the kernels. _kernels/csrc/module.cpp reads these by name."""
+"""What passes between the rules and the kernels. _kernels/csrc/module.cpp reads these by name."""
 
 from dataclasses import dataclass
 
@@ -20,47 +20,52 @@ class Measures:
     image: float = 0.0  # A x, over all terms, for the paper's first step
     outside: float = 0.0  # how far x is from meeting its constraints
     gain: float = 0.0  # the most that the metric magnifies a gradient, where that varies
-    carried: float = 0.0  # not 0 if a closure added to the gradients of earlier batches
-    # The rest are taken only at a look back at the start.
+    accumulated: float = 0.0  # not 0 if a closure added to the gradients of earlier batches
+    # The rest are taken only at a review of the way from the start.
     squares: float = 0.0  # the sum of s
-    weight: float = 0.0  # the sum of sqrt(s), over the entries that have moved and are kept
+    weight: float = 0.0  # the sum of sqrt(s), over the entries that have moved and are not pruned
     travel: float = 0.0  # the sum of sqrt(s) (x - start)^2
-    onward: float = 0.0  # <force, start - x>: positive while the force leads away from the start
+    onward: float = 0.0  # <force, start - x>: positive while going on would lower the loss
 
 
 @dataclass(slots=True)
 class Coefficients:
-    """Everything that a kernel is told about one parameter's step."""
+    """What a rule decides for one parameter's step. Those that it never sets keep these values."""
 
-    eta: float
-    rho: float
-    penalty_weight: float
-    sign: float  # of the gradient, times any clipping
-    weight_decay: float  # coupled: it adds to the gradient
-    shrink: float  # decoupled: the share of x that the step takes off
+    eta: float = 0.0
+    rho: float = 0.0
+    sign: float = 1.0  # of the gradient, times any clipping
+    shrink: float = 0.0  # decoupled weight decay: the share of x that the step takes off
     beta: float = 0.0
-    kept: float = 0.0  # the weight of the old estimate
+    rescale: float = 1.0  # of the average force, when the loss has become smaller for good
+    momentum: float = 0.0  # the weight of the old estimate
     added: float = 0.0  # and of the new gradient
-    fresh: float = 0.0  # the share of the step that looks at the new gradient
+    fresh: float = 0.0  # the share of the step that follows the new gradient alone
     correction: float = 0.0  # the weight of g - g_previous in an average
-    pull_gain: float = 1.0  # of the part of the pull that bypasses the estimator
-    squares_kept: float = 0.0
+    pull_gain: float = 1.0  # of the part of the penalties' pull that bypasses the estimator
+    squares_decay: float = 0.0
     squares_added: float = 0.0
     floor: float = 0.0  # an entry's step is divided by sqrt(s + floor^2) + epsilon
     epsilon: float = 0.0
     averaged: float = 0.0  # the weight of the new point in the average of points
+    orthogonalised: bool = False  # the direction is the polar factor of the force
+    # The kernels do not read these.
+    length: float = 0.0  # a bound on the norm of the step
+    step_size: float = 0.0  # as the user is told it
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Facts:
-    """What control knows of a parameter."""
+    """What a rule knows of a parameter."""
 
-    size: int  # entries in the step
-    compact: bool  # all points of its manifold have the same norm
-    gain: float  # the most that the metric magnifies a gradient
+    size: int = 1  # entries in the step
+    compact: bool = False  # all points of its manifold have the same norm
+    is_rotation: bool = False  # it is square and orthogonal
+    gain: float = 1.0  # the most that the metric magnifies a gradient
     slope: float = 0.0  # the typical entry of the penalties' subgradient
     constrained: bool = False  # some penalty is a constraint, which has no slope
     offset: float = 0.0  # how far the penalties move A x = 0, in units of x
-    kept: float = 1.0  # the share of the entries that a count of zeros keeps for now
+    density: float = 1.0  # the share of the entries that a count of zeros keeps for now
     pulled_to_count: bool = False  # a multiplier brings the others to 0; they are not held there
     by_rows: bool = False  # only some rows take part
+    pooled_onward: float = 0.0  # at a review, the sum over the parameters that started with it

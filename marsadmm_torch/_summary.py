@@ -5,7 +5,8 @@ from typing import NamedTuple
 from ._geometry import manifold_of
 from ._plumbing.checkpoint import manifold_name
 from ._ranks.shards import whole
-from ._step.view import View, working_point
+from ._step.view import View
+from ._tensors import STEPS, working_point
 
 
 class Row(NamedTuple):
@@ -31,7 +32,7 @@ class Summary(dict[str, Row]):
 
 
 def row_of(name: str, view: View, kernel: str | None) -> Row:
-    x, stepped = working_point(whole(view.param), None), bool(view.state.get("count"))
+    x, stepped = working_point(whole(view.param), None), bool(view.state.get(STEPS))
     return Row(
         name=name,
         manifold=manifold_name(manifold_of(view.param)),

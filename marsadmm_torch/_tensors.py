@@ -8,6 +8,7 @@ from torch import Tensor
 
 Group = dict[str, Any]
 State = dict[str, Any]
+STEPS = "count"  # the key of a parameter's steps so far, as checkpoints have it
 
 # A number, which may still be on a device.
 Coefficient = float | Tensor
@@ -51,3 +52,35 @@ def upload(numbers: Sequence[Any], dtype: torch.dtype, device: torch.device) -> 
 def factorable(matrix: Tensor) -> Tensor:
     """On a device that has QR and SVD, which Apple's GPUs lack."""
     return matrix.cpu() if matrix.device.type == "mps" else matrix
+
+
+def working_points(rounded: list[Tensor], masters: list[Tensor]) -> list[Tensor]:
+    """Half-precision weights in float32: their masters, but wherever someone has set them since."""
+    edited = cast(masters, rounded)
+    torch._foreach_sub_(edited, rounded)
+    torch._foreach_sign_(edited)
+    torch._foreach_abs_(edited)
+    points = cast(rounded, masters)
+    torch._foreach_mul_(points, edited)
+    torch._foreach_sub_(edited, 1)
+    torch._foreach_addcmul_(points, masters, edited, -1)
+    return points
+
+
+def working_point(rounded: Tensor, master: Tensor | None) -> Tensor:
+    """A parameter's value in its working dtype. Not always a copy."""
+    x, dtype = rounded.detach(), working_dtype(rounded)
+    if dtype is x.dtype or master is None:
+        return x.to(dtype)
+    return working_points([x], [master.to(x.device, dtype)])[0]
+
+
+def cast(a: list[Tensor], like: list[Tensor]) -> list[Tensor]:
+    """`a` in the dtype of `like`."""
+    if all(own.dtype == other.dtype for own, other in zip(a, like)):
+        return a
+    if torch.compiler.is_compiling():
+        return [own.to(other.dtype) for own, other in zip(a, like)]
+    copies = list(torch._foreach_neg(like))  # one operator sets all of the memory aside
+    torch._foreach_copy_(copies, a)
+    return copies

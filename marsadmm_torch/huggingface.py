@@ -1,4 +1,4 @@
-"""A callback for Hugging Face's Trainer."""
+"""For Hugging Face's transformers: smaller models, and a callback for the Trainer."""
 
 from typing import Any
 
@@ -13,16 +13,23 @@ except ImportError as error:
         "marsadmm_torch.huggingface needs transformers: pip install transformers accelerate"
     ) from error
 
-__all__ = ["Finalize"]
+from ._transformers.groups import pruning_groups
+from ._transformers.shrink import shrink
+
+__all__ = ["Finalize", "pruning_groups", "shrink"]
 
 
 class Finalize(TrainerCallback):
-    """Has the Trainer evaluate, pick and save the finalised model, and resume exactly."""
+    """Has the Trainer evaluate, pick and save the finalised model, and resume exactly.
+
+    Example:
+        >>> callbacks = [Finalize()]  # for transformers.Trainer(..., callbacks=callbacks)
+    """
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         optimizer = _ours(given)
-        if args.parallel_mode is ParallelMode.DISTRIBUTED and optimizer._replicated is None:
-            optimizer._replicated = True
+        if args.parallel_mode is ParallelMode.DISTRIBUTED:
+            optimizer._plan.peers.assume_replicated()
         if (args.max_grad_norm or 0) > 0 and any(map(_has_weight, optimizer._views())):
             warn(
                 f"the Trainer clips gradients to norm {args.max_grad_norm:g}. That shrinks the "
@@ -41,9 +48,7 @@ class Finalize(TrainerCallback):
         self.on_step_end(args, state, control, **given)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        # The best model may have been loaded by now, and is finalised already.
-        if not (args.load_best_model_at_end and state.best_model_checkpoint):
-            _ours(given).eval()
+        _ours(given).eval()
 
 
 def _ours(given: dict[str, Any]) -> MARSADMM:

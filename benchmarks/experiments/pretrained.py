@@ -21,6 +21,7 @@ from ..rivals.cayley import CayleyAdam, cayley_sgd
 VISION = ["google/vit-base-patch16-224", "timm/resnet18.a1_in1k"]
 MODELS = [ENCODER, "google/flan-t5-small", DECODER, *VISION]
 _GRID = 2.0
+_ENCODER_LAYERS = 3  # the first ones, to save time
 _FIRST_RATE, _FIRST_LORA_RATE = 2**-12, 2**-9
 
 
@@ -111,13 +112,13 @@ def _seconds_to(target: float, sweep: Sweep, problem: Problem, budget: int) -> f
 def main(options: Options) -> None:
     tables: dict[str, list[Row | None]] = {"": [], "-events": [], "-rotation": []}
     for name in [options.model] if options.model else MODELS:
-        source = load(name, options)
+        source = load(name, options, _ENCODER_LAYERS)
         is_main = isinstance(source, Encoder) and name == (options.model or ENCODER)
         for lora in (False, True) if is_main or isinstance(source, Decoder) else (False,):
             tables[""].append(_fine_tuning(source, lora, Event(), options))
         if is_main and isinstance(source, Encoder):
             tables["-events"] += [_fine_tuning(source, False, own, options) for own in EVENTS]
-            tables["-rotation"] += _from_the_encoder(source, options)
+            tables["-rotation"] += _from_the_encoder(Encoder(name, options), options)
     for suffix, rows in tables.items():
         if found := [row for row in rows if row]:
             report.show(found, options, f"pretrained{suffix}")

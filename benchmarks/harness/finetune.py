@@ -11,7 +11,7 @@ from torch import nn
 
 from marsadmm_torch import MARSADMM
 
-from ..problems.pretrained import BATCH, Pretrained, Task, mixed_precision
+from ..problems.pretrained import Pretrained, Task, mixed_precision
 from ..problems.pruning import batches
 from .store import Row
 
@@ -76,7 +76,7 @@ def fine_tune(
     body = [param for param in task.body.parameters() if param.requires_grad]
     optimizer, curve = _optimizer(method, params, event, lr)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: curve((k + 0.5) / steps))
-    for step, batch in enumerate(batches(source.training, BATCH, steps, seed)):
+    for step, batch in enumerate(batches(source.training, source.batch_size, steps, seed)):
         since = step - steps // 4
         corrupt = event.corrupt and 0 <= since < _CORRUPT_BATCHES
         for param in body:

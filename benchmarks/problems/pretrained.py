@@ -17,9 +17,8 @@ from ..harness.options import Options
 from .classic import Batch
 
 ENCODER, DECODER = "sentence-transformers/all-MiniLM-L6-v2", "EleutherAI/pythia-70m"
-BATCH = 16
 _LENGTH, _TRAINING, _HELD_OUT = 16, 3200, 800  # tokens of a sentence, and samples
-_SIDE, _VISION_LAYERS = 48, 3  # pixels, and the layers that a vision transformer keeps
+_SIDE, _VISION_LAYERS = 48, 2  # pixels, and the layers that a vision transformer keeps
 _RANK = 8
 _LOADING: Any = {"dtype": torch.float32, "attn_implementation": "eager"}  # fastest on short inputs
 
@@ -42,6 +41,8 @@ def linears(model: nn.Module) -> list[Any]:
 
 class Pretrained:
     """A model with labelled samples. Those past `training` are held out."""
+
+    batch_size = 16
 
     def __init__(self, name: str, model: Any, inputs: Tensor, labels: Tensor, options: Options):
         self.name, self.device = name, options.device
@@ -73,8 +74,8 @@ def _sentences(source: str, options: Options) -> tuple[text.Text, Tensor, Tensor
         for ids, label in zip(tokens, found.labels)
         if len(ids) >= _LENGTH
     ][: _TRAINING + _HELD_OUT]
-    if len(rows) < 2 * BATCH:
-        raise DataError(f"the text needs {2 * BATCH} sentences of {_LENGTH} tokens or more")
+    if len(rows) < 2 * Pretrained.batch_size:
+        raise DataError(f"the text needs two batches of sentences of {_LENGTH} tokens or more")
     ids, labels = map(torch.tensor, zip(*rows))
     return found, ids, labels
 
@@ -82,8 +83,9 @@ def _sentences(source: str, options: Options) -> tuple[text.Text, Tensor, Tensor
 class Encoder(Pretrained):
     """Classifies sentences."""
 
-    def __init__(self, source: str, options: Options) -> None:
-        model = transformers.AutoModel.from_pretrained(source, **_LOADING)
+    def __init__(self, source: str, options: Options, layers: int | None = None) -> None:
+        fewer = {"num_hidden_layers": layers} if layers else {}
+        model = transformers.AutoModel.from_pretrained(source, **_LOADING, **fewer)
         model = model.get_encoder() if model.config.is_encoder_decoder else model
         self.text, ids, labels = _sentences(source, options)
         super().__init__(f"{Path(source).name} on {self.text.name}", model, ids, labels, options)
@@ -92,11 +94,14 @@ class Encoder(Pretrained):
 class Decoder(Pretrained):
     """Predicts the next token, among those that the text has."""
 
+    batch_size = 8
+
     def __init__(self, source: str, options: Options) -> None:
         # Not eager attention: a decoder's scores are too large to be stored in bfloat16.
         model = transformers.AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32)
         model.config.use_cache = False
         self.text, ids, _ = _sentences(source, options)
+        ids = ids[: (_TRAINING + _HELD_OUT) // 2]
         seen, labels = ids[:, 1:].unique(return_inverse=True)
         words = model.get_output_embeddings().weight.detach()[seen]
         self.words = (words - words.mean(0)).to(options.device)  # bfloat16 would lose their gaps
@@ -138,7 +143,7 @@ class Vision(Pretrained):
         return model(self.inputs[batch], interpolate_pos_encoding=True).last_hidden_state.mean(1)
 
 
-def load(source: str, options: Options) -> Pretrained:
+def load(source: str, options: Options, encoder_layers: int | None = None) -> Pretrained:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     try:
@@ -146,7 +151,7 @@ def load(source: str, options: Options) -> Pretrained:
         if not hasattr(config, "vocab_size"):
             return Vision(source, options)
         causal = (config.architectures or [""])[0].endswith(("CausalLM", "LMHeadModel"))
-        return (Decoder if causal else Encoder)(source, options)
+        return Decoder(source, options) if causal else Encoder(source, options, encoder_layers)
     except DataError:
         raise
     except (OSError, ValueError) as error:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..data import DataError, Dataset
-from .pretrained import BATCH, Pretrained, Task, blocks, linears, mixed_precision
+from .pretrained import Pretrained, Task, blocks, linears, mixed_precision
 
 _IMAGE_BATCH = 64
 
@@ -128,7 +128,7 @@ def distilling(source: Pretrained, steps: int, mixed: bool = False) -> Callable[
             params=[param.requires_grad_() for own in layers for param in own.parameters()],
             layers=list(layers),
             steps=steps,
-            losses=_losses(model, loss, source.training, BATCH, steps, seed),
+            losses=_losses(model, loss, source.training, source.batch_size, steps, seed),
             error=lambda: float(loss(source.held_out)),
             stages=[[m for m in own.modules() if m in layers] for own in blocks(model).children()],
             calibrate=_calibration(source, model, mixed),
@@ -153,7 +153,7 @@ def fine_tuning(source: Pretrained, steps: int, mixed: bool = False) -> Callable
             params=[param for param in task.parameters() if param.requires_grad],
             layers=list(linears(task.body)),
             steps=steps,
-            losses=_losses(task, loss, source.training, BATCH, steps, seed),
+            losses=_losses(task, loss, source.training, source.batch_size, steps, seed),
             error=lambda: float(loss(source.held_out)),
             calibrate=_calibration(source, task.body, mixed),
             model=task.body,

@@ -29,7 +29,10 @@ def _mask(scores: Tensor, share: float) -> Tensor:
 
 def _train(trial: Trial, lr: float, choose: Callable[[int], list[Tensor] | None]) -> None:
     """`choose(step)` sees that step's gradients, and may give new masks."""
-    optimizer, schedule = torch.optim.AdamW(trial.params, fused=True), warm_and_decay(lr, trial.steps)
+    optimizer, schedule = (
+        torch.optim.AdamW(trial.params, fused=True),
+        warm_and_decay(lr, trial.steps),
+    )
     readers, masks = [reader.weight for _, reader in _mlps(trial)], None
     for step, loss in enumerate(trial.losses, 1):
         optimizer.param_groups[0]["lr"] = schedule(step)

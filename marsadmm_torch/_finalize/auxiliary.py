@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._control.averages import lag_limit
-from .._control.given import summed_gain
 from .._penalties.terms import Term
 from .._plumbing.formats import is_format_2
 from .._records import Measures
+from .._rules.averages import lag_limit
+from .._rules.given import summed_gain
 from .._step.view import View, holds_zeros
 
 _FARTHEST_AVERAGE = 0.5  # of the norm of x
@@ -21,7 +21,7 @@ def usable_average(view: View, x: Tensor) -> Tensor:
         return x
     distance, size = float(vector_norm(average - x)), float(vector_norm(x))
     limit = state.get("lag_limit", _FARTHEST_AVERAGE * size)  # format 1 has none
-    if is_format_2(state):
+    if is_format_2(state) and limit >= 0:
         limit = lag_limit(Measures(lag=float(state["lag"]), point=size**2), 0.0)
     return average if distance <= limit else x
 

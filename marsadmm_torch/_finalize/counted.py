@@ -4,16 +4,22 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torch import Tensor
+
 from .._penalties.counts import Count
 from .._penalties.ranking import by_loss, evenly_by_loss
 from .._penalties.shared import Member, share_out
 from .._ranks.shards import cut_of, local, whole
-from .._step.view import View, head_start, held, working_point
+from .._step.view import View, head_start, held
+from .._tensors import working_point
 
 
 class FinalCount(NamedTuple):
     penalty: Count
     from_start: bool  # its pattern is the start's own, and is not steered
+
+    def is_met(self, x: Tensor) -> bool:
+        return not x[~self.penalty.support(x)].any()
 
 
 def final_counts(views: Sequence[View]) -> list[list[FinalCount]]:
@@ -22,6 +28,8 @@ def final_counts(views: Sequence[View]) -> list[list[FinalCount]]:
     pools: dict[tuple[int, int], list[View]] = defaultdict(list)
     for view in views:
         for index, term in enumerate(view.terms):
+            if term.is_fixed:
+                continue  # see fixed_counts
             if term.is_count and term.penalty.shared:
                 pools[id(view.group), index].append(view)
             elif term.is_count and term.is_direct:
@@ -36,6 +44,15 @@ def final_counts(views: Sequence[View]) -> list[list[FinalCount]]:
         for view, share in zip(pool, shares):
             found[view].append(FinalCount(count.keeping(share.kept), False))
     return list(found.values())
+
+
+def fixed_counts(view: View) -> list[FinalCount]:
+    """Of a gathered view."""
+    return [
+        FinalCount(term.penalty.of_pattern(view.state.get(term.support_key, view.pattern)), True)
+        for term in view.terms
+        if term.is_fixed
+    ]
 
 
 def _member(view: View, usual_power: float | None) -> Member:

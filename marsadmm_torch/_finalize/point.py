@@ -13,9 +13,9 @@ from .._geometry.folded import WeightManifold
 from .._geometry.generic import unscaled
 from .._penalties.ranking import metric
 from .._penalties.traits import at_kink, clamped, is_box
-from .._step.view import View
+from .._step.view import View, is_new
 from .auxiliary import auxiliary, usable_average
-from .counted import FinalCount
+from .counted import FinalCount, fixed_counts
 from .exchange import with_as_many_zeros, with_counts
 from .pinned import Projection, pinned_generic, pinned_sphere, pinned_stiefel
 
@@ -33,9 +33,9 @@ def has_work(view: View) -> bool:
     """Whether finalize could change the parameter. It reads no tensor."""
     if view.state.get("points", 0) > 1 or ("average" in view.state and "points" not in view.state):
         return True
+    trains = view.param.requires_grad or not is_new(view.state)
     return any(
-        term.is_direct
-        and (term.dual_key in view.state or (term.is_count and view.param.requires_grad))
+        term.is_direct and (term.dual_key in view.state or (term.is_count and trains))
         for term in view.terms
     )
 
@@ -44,7 +44,7 @@ def structured_point(view: View, counts: list[FinalCount]) -> Final:
     x, manifold = view.point(), manifold_of(view.param)
     if not x.numel():
         return Final(x, 0)
-    average = usable_average(view, x)
+    average, counts = usable_average(view, x), fixed_counts(view) + counts
     terms = [t for t in view.terms if t.is_direct and not t.is_count and t.dual_key in view.state]
     if not (terms or counts) and average is x:
         return Final(x, 0)
@@ -56,6 +56,9 @@ def structured_point(view: View, counts: list[FinalCount]) -> Final:
     # A y without zeros may have another structure, such as a low rank, that the average lacks.
     if pinned.any() and (average is not x or terms[0].auxiliary_key not in view.state):
         target = torch.where(pinned, target, average)
+
+    if view.state.get("rho") == 0 and torch.equal(target, x) and all(c.is_met(x) for c in counts):
+        return Final(x, 0)  # the user's own weights, which have their structure already
 
     boxes = [term.penalty for term in terms if is_box(term.penalty)]
 

@@ -40,6 +40,10 @@ class Geometry(ABC):
         """As `retract`, for a u that need not be tangent."""
         return self.retract(x, self.gradient(x, u), careful)
 
+    def orthogonalised(self, u: Tensor, like: Tensor) -> Tensor:
+        """About the polar factor of u, with the norm of `like`. Only Stiefel has one."""
+        return like
+
     def retract_with(self, x: Tensor, u: Tensor, v: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
         """R_x(u), and v carried there."""
         moved = self.retract(x, u, careful)

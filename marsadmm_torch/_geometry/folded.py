@@ -95,6 +95,10 @@ class Folded(Geometry):
         fold = self.manifold.fold
         return self.manifold.unfold(self.base.retract_any(fold(x), fold(u), careful), x)
 
+    def orthogonalised(self, u: Tensor, like: Tensor) -> Tensor:
+        fold = self.manifold.fold
+        return self.manifold.unfold(self.base.orthogonalised(fold(u), fold(like)), u)
+
     def violation(self, x: Tensor) -> Tensor:
         return self.base.violation(self.manifold.fold(x))
 

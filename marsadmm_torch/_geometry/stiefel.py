@@ -12,6 +12,7 @@ from .base import STIEFEL, Axes, Geometry
 # A move this long leaves X + U well conditioned and in X's component, whatever its direction.
 _LONGEST_MOVE = 0.8
 _WIDEST_LEVELLED = 128  # beyond it, products of p x p matrices would double the step's cost
+_QUINTIC, _NEWTON_SCHULZ_STEPS = (3.4445, -4.7750, 2.0315), 5  # Muon's
 
 
 def _is_by_columns(x: Tensor) -> bool:
@@ -98,6 +99,19 @@ class Stiefel(Geometry):
         if careful:
             return householder_q(z @ level)
         return _times(z, _over(level, _cholesky(level @ gram @ level)))
+
+    def orthogonalised(self, u: Tensor, like: Tensor) -> Tensor:
+        def resized(a: Tensor, length: Tensor | float) -> Tensor:
+            norm = matrix_norm(a, keepdim=True)
+            return a * torch.where(norm > 0, length / norm, 0.0)
+
+        u, (constant, linear, square) = resized(u, 1.0), _QUINTIC
+        for _ in range(_NEWTON_SCHULZ_STEPS):
+            gram = u.mT @ u
+            u = _times(
+                u, _add_product(linear * gram + constant * identity_like(gram), gram, gram, square)
+            )
+        return resized(u, matrix_norm(like, keepdim=True))
 
     def violation(self, x: Tensor) -> Tensor:
         """(I - X'X) v for a fixed v, in O(n p)."""

@@ -9,34 +9,31 @@ from torch import Tensor
 from .._geometry import Geometry
 from .._geometry.base import PLAIN
 from .._ranks.owners import Owners
-from .._ranks.shards import Cut
-from .job import Job, Kind
+from .job import Job
 
 # A step's temporaries are a few chunks, and a chunk is a quarter of the entries, within these.
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 2**23, 2**26
 
 
-def needs_owner(geometry: Geometry, cut: Cut | None) -> bool:
+def needs_owner(job: Job) -> bool:
     """Whether the manifold ties the shards together."""
-    return cut is not None and any(cut.dim in axes for axes in geometry.axes(len(cut.shape)))
+    cut = job.cut
+    return cut is not None and any(cut.dim in axes for axes in job.geometry.axes(len(cut.shape)))
 
 
 def chunks_of(jobs: Sequence[Job]) -> list[list[Job]]:
     """Jobs that take the same operators, with like shapes side by side. The same on all ranks."""
     alike: dict[object, list[Job]] = {}
     for job in jobs:
-        kind, x = job.kind, job.x
-        tied = needs_owner(kind.geometry, kind.cut)
-        key = (kind.group, kind.kernel, kind.geometry.compiled == PLAIN, x.dtype, x.device, tied)
-        held = [split.dual is None for split in job.stored.splits]
-        rest = (job.earlier is None, job.stored.average is None, kind.cut and kind.cut.group)
-        alike.setdefault((*key, *rest, *held), []).append(job)
+        key = (job.options, job.kernel, job.geometry.compiled == PLAIN, job.x.dtype, job.x.device)
+        rest = (needs_owner(job), job.earlier is None, job.cut and job.cut.group)
+        alike.setdefault((*key, *rest, job.keys, job.by_rows), []).append(job)
     sizes = {job: _entries(job) for job in jobs}
     quarter = min(max(sum(sizes.values()) // 4, _SMALLEST_CHUNK), _LARGEST_CHUNK)
     chunks: list[list[Job]] = []
     for own in alike.values():
         # Each chunk of matrices that go to owners costs collectives, so those are few.
-        tied = needs_owner(own[0].kind.geometry, own[0].kind.cut)
+        tied = needs_owner(own[0])
         limit, room = max(_LARGEST_CHUNK if tied else quarter, *map(sizes.__getitem__, own)), -1
         for job in sorted(own, key=lambda job: (-sizes[job], _shape(job))):
             if sizes[job] > room:
@@ -48,11 +45,11 @@ def chunks_of(jobs: Sequence[Job]) -> list[list[Job]]:
 
 
 def _shape(job: Job) -> torch.Size:
-    return job.kind.cut.shape if job.kind.cut else job.x.shape
+    return job.cut.shape if job.cut else job.x.shape
 
 
 def _entries(job: Job) -> int:
-    return _shape(job).numel() // (job.kind.cut.group.size() if job.kind.cut else 1)
+    return _shape(job).numel() // (job.cut.group.size() if job.cut else 1)
 
 
 def stacked(
@@ -78,29 +75,29 @@ def stacked(
 
 def on_manifolds(
     function: Callable[..., tuple[Tensor, ...]],
-    kinds: Sequence[Kind],
+    jobs: Sequence[Job],
     *lists: Sequence[Tensor],
     results: int = 1,
 ) -> list[list[Tensor]]:
     """As `stacked`, for one chunk, with results that are shaped like the points."""
-    if not needs_owner(kinds[0].geometry, kinds[0].cut):
-        return stacked(function, [kind.geometry for kind in kinds], lists, results)
-    owners = owners_of(kinds)
-    geometries = [kinds[index].geometry for index in owners.mine]
+    if not needs_owner(jobs[0]):
+        return stacked(function, [job.geometry for job in jobs], lists, results)
+    owners = owners_of(jobs)
+    geometries = [jobs[index].geometry for index in owners.mine]
     found = stacked(function, geometries, owners.gather(lists), results)
     return owners.scatter(found, lists[0][0])
 
 
 def on_wholes(
-    function: Callable[..., Tensor], kinds: Sequence[Kind], *lists: Sequence[Tensor]
+    function: Callable[..., Tensor], jobs: Sequence[Job], *lists: Sequence[Tensor]
 ) -> list[Tensor]:
     """function(index, *whole tensors) for each of one chunk's jobs, whatever its manifold."""
-    if kinds[0].cut is None:
-        return list(map(function, range(len(kinds)), *lists))
-    owners = owners_of(kinds)
+    if jobs[0].cut is None:
+        return list(map(function, range(len(jobs)), *lists))
+    owners = owners_of(jobs)
     found = list(map(function, owners.mine, *owners.gather(lists)))
     return owners.scatter([found], lists[0][0])[0]
 
 
-def owners_of(kinds: Sequence[Kind]) -> Owners:
-    return Owners([kind.cut for kind in kinds if kind.cut])
+def owners_of(jobs: Sequence[Job]) -> Owners:
+    return Owners([job.cut for job in jobs if job.cut])

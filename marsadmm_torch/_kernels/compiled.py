@@ -5,8 +5,8 @@ import importlib
 import math
 import os
 import struct
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -18,8 +18,7 @@ from .._geometry import Geometry
 from .._geometry.base import CANONICAL, PLAIN, SPHERE
 from .._penalties.terms import Term
 from .._plumbing.warn import warn
-from .._records import Coefficients, Measures
-from .._tensors import Coefficient, laid_like
+from .._tensors import laid_like
 from .job import Job
 
 try:
@@ -69,8 +68,10 @@ def form_of(
     geometry: Geometry, shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype
 ) -> bytes | None:
     """The kernel's Form for such tensors. None unless it can see them as a run of matrices."""
-    if dtype not in _BITS or len(shape) > _MOST_DIMENSIONS or 0 in shape:
+    if dtype not in _BITS or len(shape) > _MOST_DIMENSIONS:
         return None
+    if 0 in shape:  # as a rank's shard may be, and all ranks must choose the same kernel
+        return _packed([PLAIN, 0, 1, 1, True, _BITS[dtype]], shape, strides)
     order = sorted((d for d, size in enumerate(shape) if size > 1), key=lambda d: -strides[d])
     if any(strides[d] != math.prod(shape[e] for e in order[i + 1 :]) for i, d in enumerate(order)):
         return None
@@ -86,46 +87,44 @@ def form_of(
     n, p = (math.prod(shape[d] for d in axes) for axes in (along, across))
     if geometry.compiled == CANONICAL and p > _WIDEST_CAYLEY:
         return None
+    batch = math.prod(shape) // (n * p)
+    return _packed([geometry.compiled, batch, n, p, column_major, _BITS[dtype]], shape, strides)
+
+
+def _packed(head: list[Any], shape: tuple[int, ...], strides: tuple[int, ...]) -> bytes:
     padding = [0] * (_MOST_DIMENSIONS - len(shape))
-    numbers = [geometry.compiled, math.prod(shape) // (n * p), n, p, column_major, _BITS[dtype]]
-    numbers += [len(shape), *shape, *padding, *strides, *padding]
+    numbers = [*head, len(shape), *shape, *padding, *strides, *padding]
     return struct.pack(f"{len(numbers)}q", *numbers)
 
 
-class Kernel:
-    def __init__(self, jobs: Sequence[Job]) -> None:
-        self.jobs, self.threads = jobs, torch.get_num_threads()
-        self.tasks = [_Task(job) for job in jobs]
+class Batch:
+    """Jobs whose tensors the C++ has bound. It holds their memory for as long as this lives."""
 
-    def measure(self, measures: Mapping[Job, Measures]) -> list[Any]:
-        native.measure(self.tasks, [measures[job] for job in self.jobs], self.threads)
-        return []
+    __slots__ = ("ascend", "measure", "move")
 
-    def step(self, coefficients: Mapping[Job, Coefficients]) -> dict[Job, Coefficient]:
-        tasks = [task for task in self.tasks if task.job in coefficients]
-        gaps, written = native.step(tasks, [coefficients[t.job] for t in tasks], self.threads)
-        increment_version(written)
-        return {task.job: gap for task, gap in zip(tasks, gaps) if gap}
-
-    def ascend(self, betas: Mapping[Job, Coefficient]) -> None:
-        tasks = [task for task in self.tasks if task.job in betas]
-        native.ascend(tasks, [float(betas[task.job]) for task in tasks], self.threads)
+    def __init__(self, bound: object) -> None:
+        self.measure = partial(native.measure, bound)
+        self.move = partial(native.move, bound)
+        self.ascend = partial(native.ascend, bound)
 
 
-class _Task:
-    """A job with what the C++ cannot work out, and with gradients that are laid out like x."""
+def as_they_are(jobs: list[Job]) -> Batch | None:
+    """None if some tensor is not laid out as its job's form says."""
+    bound = native.bind(jobs, torch.get_num_threads())
+    return None if bound is None else Batch(bound)
 
-    __slots__ = ("earlier", "estimator", "form", "gradient", "job", "l1_weight", "previous")
 
-    def __init__(self, job: Job) -> None:
-        kind, x = job.kind, job.x
-        self.job, self.estimator = job, kind.estimator
-        self.form = form_of(kind.geometry, x.shape, x.stride(), x.dtype)
-        self.l1_weight = (kind.terms and kind.terms[0].l1_weight()) or 0.0
-        self.gradient = laid_like(job.gradient, x)
-        self.earlier = self.previous = None
+def converted(jobs: list[Job]) -> Batch:
+    """With gradients that are laid out like x."""
+    for job in jobs:
+        x = job.x
+        job.form = form_of(job.geometry, x.shape, x.stride(), x.dtype)
+        job.gradient = laid_like(job.gradient, x)
         if job.earlier is not None:
-            self.earlier, self.previous = laid_like(job.earlier, x), laid_like(job.previous, x)
+            job.earlier, job.previous = laid_like(job.earlier, x), laid_like(job.previous, x)
+    if (batch := as_they_are(jobs)) is None:
+        raise ValueError("a gradient or the optimizer's state no longer has its parameter's layout")
+    return batch
 
 
 def put_rows(table: Tensor, rows: Tensor, part: Tensor) -> None:

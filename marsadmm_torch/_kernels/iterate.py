@@ -3,7 +3,6 @@
 Nothing here reads a tensor to the host, so torch.compile takes it whole.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +11,10 @@ from torch import Tensor
 
 from .._geometry.base import PLAIN
 from .._records import AVERAGE, HEAVY_BALL
+from .._tensors import cast
 from . import lists
 from .chunks import on_manifolds, on_wholes
-from .job import Job, Kind
+from .job import Job, listed
 from .lists import Numbers, Tensors
 
 Columns = dict[str, Numbers]  # under each coefficient's name, its value for each parameter
@@ -31,7 +31,7 @@ class Splits:
 class Chunk:
     """The fields of some jobs as lists. One that the jobs lack is None."""
 
-    kinds: list[Kind]
+    jobs: list[Job]
     x: Tensors
     gradient: Tensors
     earlier: Any
@@ -41,35 +41,42 @@ class Chunk:
     average: Any
     splits: list[Splits]
     careful: bool
+    orthogonalised: bool
 
     @classmethod
-    def of(cls, jobs: Sequence[Job], careful: bool = False) -> "Chunk":
-        def listed(records: Sequence[object], name: str) -> Any:
-            values = [getattr(record, name) for record in records]
-            return None if values[0] is None else values
-
-        stored = [job.stored for job in jobs]
+    def of(cls, jobs: list[Job], careful: bool = False) -> "Chunk":
+        corrected = jobs[0].earlier is not None
         return cls(
-            kinds=[job.kind for job in jobs],
-            **{name: listed(jobs, name) for name in ("x", "gradient", "earlier", "previous")},
-            **{name: listed(stored, name) for name in ("memory", "squares", "average")},
+            jobs=jobs,
+            x=[job.x for job in jobs],
+            gradient=[job.gradient for job in jobs],
+            earlier=[job.earlier for job in jobs] if corrected else None,
+            previous=[job.previous for job in jobs] if corrected else None,
+            memory=listed(jobs, jobs[0].rule.memory),
+            squares=listed(jobs, "squares"),
+            average=listed(jobs, "average"),
             splits=[
-                Splits(listed(own, "auxiliary"), listed(own, "dual"), listed(own, "support"))
-                for own in zip(*(own.splits for own in stored))
+                Splits(
+                    auxiliaries=listed(jobs, term.auxiliary_key),
+                    duals=listed(jobs, term.dual_key),
+                    supports=listed(jobs, term.support_key),
+                )
+                for term in jobs[0].terms
             ],
             careful=careful,
+            orthogonalised=jobs[0].coefficients.orthogonalised,
         )
 
     def is_plain(self) -> bool:
-        return self.kinds[0].geometry.compiled == PLAIN
+        return self.jobs[0].geometry.compiled == PLAIN
 
     def is_generic(self) -> bool:
-        return any(kind.geometry.compiled is None for kind in self.kinds)
+        return any(job.geometry.compiled is None for job in self.jobs)
 
 
 def iterate(t: Chunk, c: Columns) -> dict[int, Tensors]:
     """One iteration, but for the paper's dual step. Only torch.compile needs what it returns."""
-    estimator = t.kinds[0].estimator
+    estimator = t.jobs[0].rule.estimator
     if estimator == AVERAGE:
         return _averaged(t, c)
     (_heavy_ball if estimator == HEAVY_BALL else _recursive)(t, c)
@@ -83,6 +90,27 @@ def gaps(t: Chunk, index: int) -> Tensors:
 
 def _averaged(t: Chunk, c: Columns) -> dict[int, Tensors]:
     """The form in which v averages the whole force, and lambda the pull."""
+    direction, excesses = _estimate(t, c)
+    # Inductor works a foreach result out again where it is used, even from an input that has been
+    # written since. So under it lambda is written last, from results that it has to store.
+    if not lists.are_traced(c["added"]):
+        _update_duals(t, c, excesses)
+        excesses = {}
+    if t.squares is not None and t.is_plain():  # one operator scales and moves
+        lists.times_(t.x, c["unshrunk"])
+        lists.add_quotient_(t.x, direction, _scales(t, c), c["minus_eta"])
+        _hold_zeros(t, t.x)
+    else:
+        direction = _scale(t, c, direction)
+        _move(t, c, direction)
+    if t.average is not None:
+        lists.blend_(t.average, t.x, c["averaged"])
+    _update_duals(t, c, excesses)
+    return excesses
+
+
+def _estimate(t: Chunk, c: Columns) -> tuple[Tensors, dict[int, Tensors]]:
+    """Updates the averages. Returns the direction, and what each pull has beyond its average."""
     force, pulls = _gradient(t.gradient, t.x, c), _pulls(t, c)
     if t.earlier is not None:
         change = lists.minus(force, _gradient(t.earlier, t.previous, c))
@@ -91,8 +119,9 @@ def _averaged(t: Chunk, c: Columns) -> dict[int, Tensors]:
         force = change
     force = _projected(t, _with_pulls(t, force, pulls))
     if t.is_generic():
-        refitted = [kind.geometry.refit(x, v) for kind, x, v in zip(t.kinds, t.x, t.memory)]
+        refitted = [job.geometry.refit(x, v) for job, x, v in zip(t.jobs, t.x, t.memory)]
         torch._foreach_copy_(t.memory, refitted)
+    lists.times_(t.memory, c["rescale"])
     lists.blend_(t.memory, force, c["added"])
     if t.squares is not None:
         _update_squares(t, c, force)
@@ -100,7 +129,7 @@ def _averaged(t: Chunk, c: Columns) -> dict[int, Tensors]:
     direction = t.memory if unmixed else lists.blend(t.memory, force, c["fresh"])
     del force
 
-    # beta = alpha rho. What the pull has beyond its average acts at once, or x would oscillate.
+    # beta = alpha rho. The excess acts at once, or x would oscillate.
     for index in pulls:
         torch._foreach_add_(pulls[index], t.splits[index].duals)
         prompt = _pulled_back(t, index, pulls[index])
@@ -108,26 +137,20 @@ def _averaged(t: Chunk, c: Columns) -> dict[int, Tensors]:
             prompt = _projected(t, prompt)
         lists.add_(direction, prompt, c["pull_gain"])
         del prompt
-    # Inductor works a foreach result out again where it is used, even from an input that has been
-    # written since. So under it lambda is written last, from results that it has to store.
-    if not lists.are_traced(c["added"]):
-        _update_duals(t, c, pulls)
-        pulls = {}
+    return direction, pulls
 
+
+def _scale(t: Chunk, c: Columns, direction: Tensors) -> Tensors:
+    """The step for a direction."""
     if t.squares is None:
-        _move(t, c, lists.times(direction, c["minus_eta"]))
-    elif t.is_plain():
-        lists.times_(t.x, c["unshrunk"])
-        lists.add_quotient_(t.x, direction, _scales(t, c), c["minus_eta"])
-        _hold_zeros(t, t.x)
-    else:
-        direction = list(torch._foreach_div(direction, _scales(t, c)))
-        lists.times_(direction, c["minus_eta"])
-        _move(t, c, direction)
-    if t.average is not None:
-        lists.blend_(t.average, t.x, c["averaged"])
-    _update_duals(t, c, pulls)
-    return pulls
+        return lists.times(direction, c["minus_eta"])
+    step = list(torch._foreach_div(direction, _scales(t, c)))
+    if t.orthogonalised:
+        (step,) = on_manifolds(
+            lambda own, u, v: (own.orthogonalised(u, v),), t.jobs, direction, step
+        )
+    lists.times_(step, c["minus_eta"])
+    return step
 
 
 def _update_duals(t: Chunk, c: Columns, excesses: dict[int, Tensors]) -> None:
@@ -136,9 +159,9 @@ def _update_duals(t: Chunk, c: Columns, excesses: dict[int, Tensors]) -> None:
 
 
 def _update_squares(t: Chunk, c: Columns, force: Tensors) -> None:
-    lists.times_(t.squares, c["squares_kept"])
+    lists.times_(t.squares, c["squares_decay"])
     if t.is_generic() or force[0].is_complex():
-        powers = [kind.geometry.squares(x, f) for kind, x, f in zip(t.kinds, t.x, force)]
+        powers = [job.geometry.squares(x, f) for job, x, f in zip(t.jobs, t.x, force)]
         lists.add_(t.squares, powers, c["squares_added"])
     else:
         lists.add_product_(t.squares, force, force, c["squares_added"])
@@ -156,12 +179,12 @@ def _heavy_ball(t: Chunk, c: Columns) -> None:
     """RiemannianSGD's. `fresh` is 1 for Nesterov's form, and else 0."""
     direction = _projected(t, _gradient(t.gradient, t.x, c))
     if t.memory is not None:
-        lists.times_(t.memory, c["kept"])
+        lists.times_(t.memory, c["momentum"])
         lists.add_(t.memory, direction, c["added"])
         if lists.all_are(c["fresh"], 0):
             direction = t.memory
         else:
-            ahead = list(torch._foreach_add(direction, lists.times(t.memory, c["kept"])))
+            ahead = list(torch._foreach_add(direction, lists.times(t.memory, c["momentum"])))
             direction = lists.blend(t.memory, ahead, c["fresh"])
     direction = lists.times(direction, c["minus_eta"])
     pulls = _pulls(t, c)
@@ -178,13 +201,13 @@ def _recursive(t: Chunk, c: Columns) -> None:
         torch._foreach_zero_(t.memory)
     else:
         earlier = _gradient(t.earlier, t.previous, c)
-        (errors,) = on_manifolds(_carried_error, t.kinds, t.x, t.previous, t.memory, earlier)
+        (errors,) = on_manifolds(_carried_error, t.jobs, t.x, t.previous, t.memory, earlier)
         torch._foreach_copy_(t.memory, errors)
-        lists.times_(t.memory, c["kept"])
+        lists.times_(t.memory, c["momentum"])
     pulled = [_pulled_back(t, index, pull) for index, pull in _pulls(t, c).items()]
     pull = [sum(parts[1:], parts[0]) for parts in zip(*pulled)] or lists.times(t.x, [0] * len(t.x))
     gradient = _gradient(t.gradient, t.x, c)
-    memory, direction = on_manifolds(_estimate, t.kinds, t.x, t.memory, gradient, pull, results=2)
+    memory, direction = on_manifolds(_renewed, t.jobs, t.x, t.memory, gradient, pull, results=2)
     torch._foreach_copy_(t.memory, memory)
     _move(t, c, lists.times(direction, c["minus_eta"]))
 
@@ -195,7 +218,7 @@ def _carried_error(geometry: Any, x: Tensor, previous: Tensor, v: Tensor, g: Ten
     return (geometry.transport(previous, x, v - geometry.gradient(previous, g)),)
 
 
-def _estimate(geometry: Any, x: Tensor, error: Tensor, g: Tensor, pull: Tensor) -> Any:
+def _renewed(geometry: Any, x: Tensor, error: Tensor, g: Tensor, pull: Tensor) -> Any:
     """v and the direction. Where it can, v is stored before a projection that also carries it."""
     if geometry.transports_by_projection:
         return (v := g + error), geometry.gradient(x, v + pull)
@@ -204,7 +227,7 @@ def _estimate(geometry: Any, x: Tensor, error: Tensor, g: Tensor, pull: Tensor) 
 
 def _gradient(raw: Tensors, points: Tensors, c: Columns) -> Tensors:
     """With its sign and weight decay. It may be the user's own tensors, so nothing writes to it."""
-    gradient = lists.cast(raw, points)
+    gradient = cast(raw, points)
     if lists.all_are(c["sign"], 1) and lists.all_are(c["weight_decay"], 0):
         return gradient
     gradient = lists.times(gradient, c["sign"])
@@ -213,11 +236,11 @@ def _gradient(raw: Tensors, points: Tensors, c: Columns) -> Tensors:
 
 
 def _images(t: Chunk, index: int) -> Tensors:
-    return [kind.terms[index].operator.apply(x) for kind, x in zip(t.kinds, t.x)]
+    return [job.terms[index].operator.apply(x) for job, x in zip(t.jobs, t.x)]
 
 
 def _pulled_back(t: Chunk, index: int, pulls: Tensors) -> Tensors:
-    return [kind.terms[index].operator.adjoint(pull) for kind, pull in zip(t.kinds, pulls)]
+    return [job.terms[index].operator.adjoint(pull) for job, pull in zip(t.jobs, pulls)]
 
 
 def _with_pulls(t: Chunk, force: Tensors, pulls: dict[int, Tensors]) -> Tensors:
@@ -242,23 +265,23 @@ def _pulls(t: Chunk, c: Columns) -> dict[int, Tensors]:
 
 def _cut_off(t: Chunk, c: Columns, index: int, u: Tensors) -> Tensors:
     """u - prox(u)"""
-    terms, steps = [kind.terms[index] for kind in t.kinds], c[f"prox_step{index}"]
+    terms, steps = [job.terms[index] for job in t.jobs], c[f"prox_step{index}"]
     if (supports := t.splits[index].supports) is not None:
         return list(torch._foreach_addcmul(u, u, supports, -1))
     if f"threshold{index}" in c:
         clipped = list(torch._foreach_clamp_max(u, c[f"threshold{index}"]))
         torch._foreach_clamp_min_(clipped, c[f"minus_threshold{index}"])
         return clipped
-    if all(term.acts_apart(kind.cut) for term, kind in zip(terms, t.kinds)):
-        own = [term.on(kind.cut) for term, kind in zip(terms, t.kinds)]
+    if all(term.acts_apart(job.cut) for term, job in zip(terms, t.jobs)):
+        own = [term.on(job.cut) for term, job in zip(terms, t.jobs)]
         return lists.minus(u, [term.prox(a, step) for term, a, step in zip(own, u, steps)])
-    return lists.minus(u, on_wholes(lambda i, whole: terms[i].prox(whole, steps[i]), t.kinds, u))
+    return lists.minus(u, on_wholes(lambda i, whole: terms[i].prox(whole, steps[i]), t.jobs, u))
 
 
 def _projected(t: Chunk, u: Tensors) -> Tensors:
     if t.is_plain():
         return u
-    return on_manifolds(lambda geometry, x, u: (geometry.gradient(x, u),), t.kinds, t.x, u)[0]
+    return on_manifolds(lambda geometry, x, u: (geometry.gradient(x, u),), t.jobs, t.x, u)[0]
 
 
 def _hold_zeros(t: Chunk, tensors: Tensors) -> None:
@@ -285,6 +308,6 @@ def _move(t: Chunk, c: Columns, u: Tensors, carried: Tensors | None = None) -> N
         return ((geometry.retract if t.squares is None else geometry.retract_any)(x, u, t.careful),)
 
     moving = [t.x] if carried is None else [t.x, carried]
-    moved = on_manifolds(retract, t.kinds, t.x, u, *moving[1:], results=len(moving))
+    moved = on_manifolds(retract, t.jobs, t.x, u, *moving[1:], results=len(moving))
     for old, new in zip(moving, moved):
         torch._foreach_copy_(old, new)

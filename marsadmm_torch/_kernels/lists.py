@@ -73,16 +73,5 @@ def minus(a: Tensors, b: Tensors) -> Tensors:
     return list(torch._foreach_sub(a, b))
 
 
-def cast(a: Tensors, like: Tensors) -> Tensors:
-    """`a` in the dtype of `like`."""
-    if all(own.dtype == other.dtype for own, other in zip(a, like)):
-        return a
-    if torch.compiler.is_compiling():
-        return [own.to(other.dtype) for own, other in zip(a, like)]
-    copies = times(like, [0] * len(like))  # one operator sets all of the memory aside
-    torch._foreach_copy_(copies, a)
-    return copies
-
-
 def norms(a: Tensors, order: float = 2, dtype: torch.dtype | None = None) -> Tensors:
     return list(torch._foreach_norm(a, order, dtype))

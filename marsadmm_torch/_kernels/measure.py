@@ -10,9 +10,10 @@ from .._geometry import Geometry
 from .._geometry.base import PLAIN
 from .._penalties.terms import Term
 from .._records import RECURSIVE
+from .._tensors import cast
 from . import lists
-from .chunks import chunks_of, needs_owner, on_manifolds, owners_of, stacked
-from .job import Job
+from .chunks import needs_owner, on_manifolds, owners_of, stacked
+from .job import Job, listed
 from .lists import Tensors
 
 _STIFFER = 30  # than rho: so short a prox moves along a subgradient
@@ -27,22 +28,21 @@ class Reading(NamedTuple):
     squared: bool = False
 
 
-def readings(jobs: Sequence[Job]) -> Iterator[Reading]:
+def readings(chunks: list[list[Job]]) -> Iterator[Reading]:
     alike: dict[object, list[Job]] = {}
-    for job in jobs:
-        alike.setdefault((job.x.dtype, job.x.device), []).append(job)
+    for chunk in chunks:
+        alike.setdefault((chunk[0].x.dtype, chunk[0].x.device), []).extend(chunk)
     for own in alike.values():
         yield from _of_stored(own)
-    for chunk in chunks_of(jobs):
+    for chunk in chunks:
         yield from _of_differences(chunk)
         yield from _of_manifolds(chunk)
-        if chunk[0].kind.terms:
-            yield from _of_terms(chunk)
-        if looking := [job for job in chunk if job.looks]:
-            yield from _of_the_way(looking)
+        yield from _of_terms(chunk)
+        if reviewed := [job for job in chunk if job.reviews]:
+            yield from _of_the_way(reviewed)
 
 
-def _sizes(jobs: Sequence[Job], field: str, tensors: Tensors, order: int = 2) -> list[Reading]:
+def _sizes(jobs: list[Job], field: str, tensors: Tensors, order: int = 2) -> list[Reading]:
     if not jobs:
         return []
     dtype = jobs[0].x.dtype  # a gradient may have a narrower one
@@ -50,40 +50,40 @@ def _sizes(jobs: Sequence[Job], field: str, tensors: Tensors, order: int = 2) ->
     return [Reading(job, field, norm, squared=order == 2) for job, norm in zip(jobs, norms)]
 
 
-def _of_stored(jobs: Sequence[Job]) -> Iterator[Reading]:
+def _of_stored(jobs: list[Job]) -> Iterator[Reading]:
     """These need no temporary, and so no chunks."""
     yield from _sizes(jobs, "gradient", [job.gradient for job in jobs])
     yield from _sizes(jobs, "point", [job.x for job in jobs])
-    wanted = [job for job in jobs if job.looks or job.stored.squares is None]
-    wanted = [job for job in wanted if job.stored.memory is not None]
-    yield from _sizes(wanted, "memory", [job.stored.memory for job in wanted])
-    weighted = [job for job in jobs if any(not term.is_count for term in job.kind.terms)]
+    wanted = [job for job in jobs if job.reviews or not job.rule.scaled]
+    wanted = [job for job in wanted if job.memory() is not None]
+    yield from _sizes(wanted, "memory", [job.memory() for job in wanted])
+    weighted = [job for job in jobs if any(not term.is_count for term in job.terms)]
     yield from _sizes(weighted, "checksum", [job.gradient for job in weighted], order=1)
 
 
-def _of_differences(chunk: Sequence[Job]) -> Iterator[Reading]:
+def _of_differences(chunk: list[Job]) -> Iterator[Reading]:
     xs = [job.x for job in chunk]
-    if chunk[0].stored.average is not None:
-        yield from _sizes(chunk, "lag", lists.minus([job.stored.average for job in chunk], xs))
+    if averages := listed(chunk, "average"):
+        yield from _sizes(chunk, "lag", lists.minus(averages, xs))
     if chunk[0].earlier is not None:
-        gradients = lists.cast([job.gradient for job in chunk], xs)
+        gradients = cast([job.gradient for job in chunk], xs)
         yield from _sizes(chunk, "correction", lists.minus(gradients, [j.earlier for j in chunk]))
 
 
-def _of_manifolds(chunk: Sequence[Job]) -> Iterator[Reading]:
-    first, xs = chunk[0].kind, [job.x for job in chunk]
+def _of_manifolds(chunk: list[Job]) -> Iterator[Reading]:
+    first, xs = chunk[0], [job.x for job in chunk]
     if first.geometry.compiled == PLAIN:
         return
-    if needs_owner(first.geometry, first.cut):
-        owners = owners_of([job.kind for job in chunk])
+    if needs_owner(first):
+        owners = owners_of(chunk)
         chunk, (xs,) = [chunk[index] for index in owners.mine], owners.gather([xs])
-    (errors,) = stacked(_violation, [job.kind.geometry for job in chunk], [xs], 1)
+    (errors,) = stacked(_violation, [job.geometry for job in chunk], [xs], 1)
     if present := [(job, error) for job, error in zip(chunk, errors) if error.numel()]:
         for (job, _), most in zip(present, lists.norms([e for _, e in present], torch.inf)):
             yield Reading(job, "violation", most)
     for job in chunk:
-        wanted = job.kind.terms or job.stored.average is not None
-        if wanted and (gain := job.kind.geometry.measure_gain(job.x)) is not None:
+        wanted = job.terms or "average" in job.tensors
+        if wanted and (gain := job.geometry.measure_gain(job.x)) is not None:
             yield Reading(job, "gain", gain)
 
 
@@ -91,41 +91,39 @@ def _violation(geometry: Geometry, x: Tensor) -> tuple[Tensor]:
     return (geometry.violation(x),)
 
 
-def _of_terms(chunk: Sequence[Job]) -> Iterator[Reading]:
+def _of_terms(chunk: list[Job]) -> Iterator[Reading]:
     first = chunk[0]
-    for index, split in enumerate(first.stored.splits):
-        terms = [job.kind.terms[index] for job in chunk]
-        bounded = first.stored.squares is not None and terms[0].strength().constrained
-        if split.dual is None or not (bounded or first.kind.estimator == RECURSIVE):
+    for index, term in enumerate(first.terms):
+        terms = [job.terms[index] for job in chunk]
+        bounded = first.rule.scaled and term.strength().constrained
+        if first.dual(index) is None or not (bounded or first.rule.estimator == RECURSIVE):
             continue
-        images = [term.operator.apply(job.x) for term, job in zip(terms, chunk)]
+        images = [own.operator.apply(job.x) for own, job in zip(terms, chunk)]
         if not bounded:
             yield from _sizes(chunk, "image", images)
-        elif split.support is not None:
-            supports = [job.stored.splits[index].support for job in chunk]
+        elif supports := listed(chunk, term.support_key):
             yield from _outside(chunk, terms, torch._foreach_addcmul(images, images, supports, -1))
         else:
-            inside = [t.on(job.kind.cut).prox(u, 0.0) for t, job, u in zip(terms, chunk, images)]
+            inside = [t.on(job.cut).prox(u, 0.0) for t, job, u in zip(terms, chunk, images)]
             yield from _outside(chunk, terms, lists.minus(images, inside))
 
 
-def _outside(chunk: Sequence[Job], terms: Sequence[Term], gaps: Sequence[Tensor]) -> list[Reading]:
+def _outside(chunk: list[Job], terms: Sequence[Term], gaps: Sequence[Tensor]) -> list[Reading]:
     lists.times_(list(gaps), [1 / (term.operator.norm or 1) for term in terms])
     return _sizes(chunk, "outside", list(gaps))
 
 
-def _of_the_way(chunk: Sequence[Job]) -> Iterator[Reading]:
-    xs, terms = [job.x for job in chunk], chunk[0].kind.terms
+def _of_the_way(chunk: list[Job]) -> Iterator[Reading]:
+    xs = [job.x for job in chunk]
     yield from _onward(chunk, xs)
-    ways = lists.minus([job.stored.start for job in chunk], xs)
+    ways = lists.minus(listed(chunk, "start"), xs)
     if xs[0].is_complex():
         ways = [way.abs() for way in ways]
-    for index, split in enumerate(chunk[0].stored.splits):
-        if split.dual is not None and split.support is not None and terms[index].is_direct:
-            # Being pulled to 0 is no travel.
-            torch._foreach_mul_(ways, [job.stored.splits[index].support for job in chunk])
+    for index, term in enumerate(chunk[0].terms):
+        if term.is_count and term.is_direct and chunk[0].dual(index) is not None:
+            torch._foreach_mul_(ways, listed(chunk, term.support_key))  # being pruned is no travel
     # Each sum is taken as a squared norm, which one operator gives for a whole list.
-    roots = list(torch._foreach_sqrt([job.stored.squares for job in chunk]))
+    roots = list(torch._foreach_sqrt(listed(chunk, "squares")))
     yield from _sizes(chunk, "squares", roots)
     torch._foreach_sqrt_(roots)
     torch._foreach_mul_(roots, torch._foreach_sign(ways))
@@ -136,30 +134,30 @@ def _of_the_way(chunk: Sequence[Job]) -> Iterator[Reading]:
 
 def _multiplier(job: Job, index: int) -> Tensor:
     """A' lambda. Under an operator it lags far behind x, so minus a subgradient takes its place."""
-    term, split = job.kind.terms[index], job.stored.splits[index]
-    if term.is_direct or term.is_count or not (rho := _STIFFER * job.rho * term.factor):
-        return term.operator.adjoint(split.dual)
+    term = job.terms[index]
+    if term.is_direct or term.is_count or not (rho := _STIFFER * job.state["rho"] * term.factor):
+        return term.operator.adjoint(job.dual(index))
     u = term.operator.apply(job.x)
-    return term.operator.adjoint(rho * (term.prox(u, job.penalty_weight / rho) - u))
+    return term.operator.adjoint(rho * (term.prox(u, job.options.penalty_weight / rho) - u))
 
 
-def _onward(chunk: Sequence[Job], xs: Tensors) -> list[Reading]:
+def _onward(chunk: list[Job], xs: Tensors) -> list[Reading]:
     """<g - A' lambda, the tangent part of the way back to the start>"""
-    kinds, first = [job.kind for job in chunk], chunk[0]
-    ends = [job.stored.average if job.to_average else job.x for job in chunk]
-    ways = lists.minus([job.stored.start for job in chunk], ends)
-    if first.kind.geometry.compiled != PLAIN:
-        (ways,) = on_manifolds(lambda geometry, x, u: (geometry.tangent(x, u),), kinds, xs, ways)
-    forces = lists.cast([job.gradient for job in chunk], xs)
-    if first.weight_decay:
-        forces = list(torch._foreach_add(forces, xs, alpha=first.sign * first.weight_decay))
-    for index, split in enumerate(first.stored.splits):
-        if split.dual is not None:
+    first, options = chunk[0], chunk[0].options
+    ends = [job.tensors["average"] if job.to_average else job.x for job in chunk]
+    ways = lists.minus(listed(chunk, "start"), ends)
+    if first.geometry.compiled != PLAIN:
+        (ways,) = on_manifolds(lambda geometry, x, u: (geometry.tangent(x, u),), chunk, xs, ways)
+    forces = cast([job.gradient for job in chunk], xs)
+    if options.weight_decay:
+        forces = list(torch._foreach_add(forces, xs, alpha=options.sign * options.weight_decay))
+    for index in range(len(first.terms)):
+        if first.dual(index) is not None:
             multipliers = [_multiplier(job, index) for job in chunk]
-            forces = list(torch._foreach_sub(forces, multipliers, alpha=first.sign))
+            forces = list(torch._foreach_sub(forces, multipliers, alpha=options.sign))
     products = list(torch._foreach_mul([force.conj() for force in forces], ways))
     del forces, ways
-    lists.times_(products, [first.sign] * len(chunk))
+    lists.times_(products, [options.sign] * len(chunk))
     alike: dict[torch.Size, list[int]] = {}
     for index, product in enumerate(products):
         alike.setdefault(product.shape, []).append(index)

@@ -14,7 +14,7 @@ from .convex import (
     SparseGroupLasso,
     _RowGroups,
 )
-from .counts import GroupSparsity, Sparsity
+from .counts import GroupSparsity, KeepZeros, Sparsity
 
 __all__ = [
     "L1",
@@ -23,6 +23,7 @@ __all__ = [
     "GroupLasso",
     "GroupSparsity",
     "Huber",
+    "KeepZeros",
     "L2Norm",
     "LInfNorm",
     "NonNegative",

@@ -103,9 +103,16 @@ def _whole(name: str, value: int, least: int) -> int:
 class Sparsity(Count):
     """A share of the entries is zero, or all but `keep` of them.
 
-    They are counted over the whole tensor, or along `dim`, or in each run of `of` along `dim` (the
-    last, unless given). In training, the zeros come in over `ramp` steps. With `shared`, they are
-    counted over all parameters of the group.
+    Args:
+        share: The share of the entries that is zero in the end.
+        keep: Instead, how many entries are left.
+        dim: Count along this dimension, and not over the whole tensor.
+        of: Count in each run of so many entries along `dim`, which is the last unless given.
+        ramp: The zeros come in over this many steps. About half of the run is best.
+        shared: Count over all parameters of the optimizer's group.
+
+    Example:
+        >>> scattered, two_of_four = Sparsity(0.9, ramp=500), Sparsity(keep=2, of=4, ramp=500)
     """
 
     _steered = True  # to blocks, where it is tight on an orthonormal matrix
@@ -146,9 +153,19 @@ class Sparsity(Count):
 class GroupSparsity(Count):
     """A share of the groups is zero, or all but `keep` of them.
 
-    A group is a row or a filter, `u[i]`, unless `dim` names the dimensions that it runs along.
-    With `shared`, they are counted over all parameters of the optimizer's group.
+    Args:
+        share: The share of the groups that is zero in the end.
+        keep: Instead, how many groups are left.
+        dim: The dimensions that a group runs along. Left out, it is a row or a filter, `u[i]`.
+        block: So many adjacent groups vanish together, and count as one.
+        ramp: The zeros come in over this many steps. About half of the run is best.
+        shared: Count over all parameters of the optimizer's group.
+
+    Example:
+        >>> six_heads = GroupSparsity(keep=6, dim=0, block=32)  # columns, 32 at a time
     """
+
+    block = 1  # as in the pickles of earlier releases
 
     def __init__(
         self,
@@ -158,24 +175,57 @@ class GroupSparsity(Count):
         dim: int | Sequence[int] | None = None,
         ramp: int = _RAMP,
         shared: bool = False,
+        block: int = 1,
     ) -> None:
         super().__init__(share, keep, ramp, shared)
-        self.dim = dim
+        self.dim, self.block = dim, _whole("GroupSparsity's block", block, 1)
 
     def pools(self, u: Tensor) -> Tensor:
         dims = self.dims(u.ndim)
-        return (vector_norm(u, dim=dims) if dims else u.abs()).flatten()
+        sizes = (vector_norm(u, dim=dims) if dims else u.abs()).flatten()
+        if len(sizes) % self.block:
+            raise IndexError(f"its {len(sizes)} groups do not split into blocks of {self.block}")
+        return vector_norm(sizes.view(-1, self.block), dim=1) if self.block > 1 else sizes
 
     def spread(self, kept: Tensor, u: Tensor) -> Tensor:
-        dims = self.dims(u.ndim)
+        dims, kept = self.dims(u.ndim), kept.repeat_interleave(self.block)
         return kept.view([1 if d in dims else n for d, n in enumerate(u.shape)]).expand(u.shape)
 
     def units(self, shape: torch.Size) -> int:
         dims = self.dims(len(shape))
-        return math.prod(n for d, n in enumerate(shape) if d not in dims)
+        return math.prod(n for d, n in enumerate(shape) if d not in dims) // self.block
 
     def dims(self, ndim: int) -> tuple[int, ...]:
         if self.dim is None:
             return tuple(range(1, ndim))
         given = (self.dim,) if isinstance(self.dim, int) else self.dim
         return tuple(range(ndim)[dim] for dim in given)
+
+
+class KeepZeros(Sparsity):
+    """The entries that are zero when their group is added stay zero. The others train freely.
+
+    Example:
+        >>> optimizer = MARSADMM(model.parameters(), penalty=KeepZeros())  # load the weights first
+    """
+
+    _steered = False
+    _pattern: Tensor | None = None
+
+    def __init__(self) -> None:
+        super().__init__(0.0, ramp=0)
+
+    def __repr__(self) -> str:
+        return "KeepZeros()"
+
+    def of_pattern(self, pattern: Tensor) -> Self:
+        """For one parameter, with flags for its entries that are free."""
+        own = copy.copy(self)
+        own._pattern = pattern
+        return own
+
+    def progress_of(self, u: Tensor) -> float:
+        return 1 - int(u.count_nonzero()) / max(u.numel(), 1)
+
+    def support(self, u: Tensor, progress: float = 1.0) -> Tensor:
+        return u != 0 if self._pattern is None else self._pattern.to(u.device)

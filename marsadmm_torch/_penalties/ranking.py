@@ -18,6 +18,9 @@ class Ranking(NamedTuple):
     def sizes(self) -> Tensor:
         return self.formula(*self.tensors)
 
+    def within(self, flags: Tensor) -> "Ranking":
+        return Ranking((*self.tensors, flags), lambda *own: self.formula(*own[:-1]).mul_(own[-1]))
+
 
 def metric(squares: Tensor, power: float) -> Tensor:
     """The squares stand in for the loss's curvature, so (x * metric)^2 is the loss in an entry."""

@@ -61,40 +61,61 @@ def _blocks(ranking: Ranking, flags: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
 def _within(
     rankings: Sequence[Ranking], kept: int, low: float, high: float, group: Any
 ) -> list[Tensor] | None:
-    """None unless the threshold lies from `low` to `high`."""
+    """None unless the threshold lies from `low` to `high`.
+
+    Entries that are zero already may be most of all, so those are only counted.
+    """
     flags = [own.tensors[0].new_empty(own.tensors[0].shape, dtype=torch.bool) for own in rankings]
     doubtful, values, above = [], [], 0
     for ranking, whole in zip(rankings, flags):
+        least = max(low, torch.finfo(ranking.tensors[0].dtype).tiny)
         for sizes, own in _blocks(ranking, whole):
-            places = flag_above(own, sizes, low, high)
+            places = flag_above(own, sizes, least, max(high, least))
             above += flagged(own)
             doubtful.append((own, places))
             values.append(sizes[places].to(flags[0].device))
     parts = _from_all(torch.cat(values), group)
-    if group is not None:
-        above = int(sum(_from_all(torch.tensor([above], device=flags[0].device), group)))
-    candidates, wanted = torch.cat(parts), kept - above
-    if not 0 <= wanted <= len(candidates):
+    candidates, wanted = torch.cat(parts), kept - sum(_counts(above, flags[0].device, group))
+    if wanted < 0 or (wanted > len(candidates) and low > 0):
         return None
-    if wanted:
-        threshold = candidates.kthvalue(len(candidates) - wanted + 1).values
+    if taken := min(wanted, len(candidates)):
+        threshold = candidates.kthvalue(len(candidates) - taken + 1).values
         chosen = candidates >= threshold
-        if surplus := flagged(chosen) - wanted:
+        if surplus := flagged(chosen) - taken:
             chosen[(candidates == threshold).nonzero()[-surplus:]] = False
         mine = chosen.split([len(part) for part in parts])[group.rank() if group else 0]
         for (own, places), verdicts in zip(doubtful, mine.split([len(v) for v in values])):
             own[places] = verdicts.to(own.device)
+    if wanted > taken:
+        _flag_first([own for own, _ in doubtful], wanted - taken, group)
     return flags
+
+
+def _flag_first(blocks: list[Tensor], wanted: int, group: Any) -> None:
+    """Sets so many more flags, in the order of the ranks and of their entries."""
+    free = sum(len(own) - flagged(own) for own in blocks)
+    wanted -= sum(_counts(free, blocks[0].device, group)[: group.rank() if group else 0])
+    for own in blocks:
+        if wanted > 0:
+            places = (~own).nonzero().view(-1)[:wanted]
+            own[places], wanted = True, wanted - len(places)
+
+
+def _counts(mine: int, device: torch.device, group: Any) -> list[int]:
+    """Each rank's number."""
+    if group is None:
+        return [mine]
+    counts = torch.zeros(group.size(), dtype=torch.int64, device=device)
+    counts[group.rank()] = mine
+    dist.all_reduce(counts, group=group)
+    return counts.tolist()
 
 
 def _from_all(mine: Tensor, group: Any) -> list[Tensor]:
     """Each rank's vector, whatever their lengths."""
     if group is None:
         return [mine]
-    lengths = torch.zeros(group.size(), dtype=torch.int64, device=mine.device)
-    lengths[group.rank()] = len(mine)
-    dist.all_reduce(lengths, group=group)
-    sizes = lengths.tolist()
+    sizes = _counts(len(mine), mine.device, group)
     parts = [mine.new_empty(max(sizes)) for _ in sizes]
     dist.all_gather(parts, torch.nn.functional.pad(mine, (0, max(sizes) - len(mine))), group)
     return [part[:size] for part, size in zip(parts, sizes)]

@@ -81,4 +81,4 @@ def _of_groups(count: GroupSparsity, members: Sequence[Member], group: Any) -> l
     joined = torch.cat([own.to(sums[0].device) for own in sums])
     if group:
         dist.all_reduce(joined, group=group)
-    return [by_size(own) for own in joined.split([len(own) for own in sums])]
+    return [by_size(own.view(-1, count.block).sum(1)) for own in joined.split([*map(len, sums)])]

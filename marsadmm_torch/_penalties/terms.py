@@ -10,7 +10,7 @@ from .._operators import IDENTITY, BoundOperator, FiniteDifference, bind
 from .._ranks.shards import Cut
 from .._tensors import Coefficient, Group, working_dtype
 from .convex import L1
-from .counts import Count
+from .counts import Count, KeepZeros
 from .strength import Strength, strength_of
 from .traits import acts_apart, for_shard, is_ours, settings
 
@@ -31,8 +31,9 @@ class Term:
     def __post_init__(self) -> None:
         self.auxiliary_key, self.dual_key, self.support_key = (p + self.suffix for p in _PREFIXES)
         self.keys = (self.auxiliary_key, self.dual_key, self.support_key)
-        self.head_start_key, self.kept_key = f"head_start{self.suffix}", f"kept{self.suffix}"
+        self.head_start_key, self.density_key = f"head_start{self.suffix}", f"kept{self.suffix}"
         self.is_count = isinstance(self.penalty, Count)
+        self.is_fixed = isinstance(self.penalty, KeepZeros)
         self.is_direct = self.operator is IDENTITY
         self._is_ours = is_ours(self.penalty)
 
@@ -133,6 +134,8 @@ class TermCache:
             term = Term(penalty, bound, image, factor, f"_{index}" if index else "", trusted)
             if term.is_count and penalty.shared and operator is not None:
                 raise ValueError("a shared count of zeros takes no operator")
+            if term.is_fixed and operator is not None:
+                raise ValueError("KeepZeros holds a weight's own zeros, and takes no operator")
             if term.l1_weight() is None:  # for a count, only the shape matters
                 _check_fit(
                     term,

@@ -1,6 +1,6 @@
 """The checkpoint format: torch.optim's, with a version, and without penalties and operators."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,9 +12,10 @@ from .._geometry import manifold_of
 from .._geometry.folded import WeightManifold
 from .._penalties.terms import Term, is_split_key
 from .._ranks.shards import is_dtensor, shared_out, whole
-from .._step.view import SHAPED_LIKE_PARAMETER
+from .._rules import RULES
+from .._step.view import OPTIONAL, is_template
 from .._tensors import Group, State, read, working_dtype
-from .formats import is_format_2
+from .formats import FORMAT_2_NUMBERS, is_format_2
 from .options import check_values, describe
 
 FORMAT_VERSION = 3
@@ -28,6 +29,7 @@ RUNNING["format_version"] = FORMAT_VERSION
 UNSAID = {"auto_lr": False, "paper": False, "adamw": False, "stabilize": None, "fused": None}
 UNSAID |= {"maximize": False, "decoupled_weight_decay": False}
 
+_SHAPED_LIKE_PARAMETER = {"master", *OPTIONAL, *(key for rule in RULES for key in rule.tensors)}
 _NOT_SAVED = ("penalty", "operator", "fused")
 _GEOOPT_OPTIONS = {"lr", "momentum", "dampening", "weight_decay", "nesterov"}
 _ADAM_OPTIONS = ("lr", "betas", "eps", "weight_decay", "amsgrad")
@@ -40,7 +42,11 @@ def pack(saved: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
     betas = {id(b): b for s in saved["state"].values() if torch.is_tensor(b := s.get("beta"))}
     values = dict(zip(betas, read(list(betas.values()))))
     states = {
-        index: {key: values.get(id(value), value) for key, value in state.items()}
+        index: {
+            key: values.get(id(value), value)
+            for key, value in state.items()
+            if not (key in FORMAT_2_NUMBERS and is_template(state))
+        }
         for index, state in saved["state"].items()
     }
     return saved | {
@@ -79,7 +85,7 @@ def _plain(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def unpack(
-    saved: dict[str, Any], groups: list[Group], terms_of: Callable[[Group, Tensor], list[Term]]
+    saved: dict[str, Any], groups: list[Group], terms: Mapping[Tensor, list[Term]]
 ) -> tuple[list[Group], dict[Tensor, State]]:
     """The options and state in our checkpoint, RiemannianSGD's or AdamW's. Changes nothing."""
     for part in (saved, *saved.get("param_groups", ())):
@@ -99,10 +105,12 @@ def unpack(
         options.append(_options(packed, group))
         for position, (index, param) in enumerate(zip(packed["params"], group["params"])):
             state = saved["state"].get(index, {})
+            # For a key that a flattened checkpoint lacks, torch gives an empty dict.
+            state = {key: value for key, value in state.items() if not isinstance(value, dict)}
             state = _from_adam(state) if "exp_avg" in state else state
             try:
                 _check_parameter(packed, position, param)
-                _check_shapes(state, param, terms_of(group, param))
+                _check_shapes(state, param, terms[param])
             except ValueError as error:
                 raise ValueError(f"{describe(groups, param)}: {error}") from None
             if state:
@@ -158,7 +166,7 @@ def _check_parameter(packed: Group, position: int, param: Tensor) -> None:
 
 
 def _check_shapes(state: State, param: Tensor, terms: list[Term]) -> None:
-    shapes: dict[str, Any] = dict.fromkeys(SHAPED_LIKE_PARAMETER, param.shape)
+    shapes: dict[str, Any] = dict.fromkeys(_SHAPED_LIKE_PARAMETER, param.shape)
     if is_format_2(state):
         del shapes["start"]  # a sketch
     for term in terms:

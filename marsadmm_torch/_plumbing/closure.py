@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._ranks.shards import local
+from .._ranks.shards import is_dtensor, local
 from .warn import warn
 
 Closure = Callable[[], Any]
@@ -32,8 +32,11 @@ class Evaluator:
             with torch.enable_grad():
                 loss = closure()
             produced = any(
-                p.grad is not None and (p.grad is not grad or p.grad._version != version)
+                p.grad is not grad
+                or p.grad._version != version
+                or (is_dtensor(grad) and loss is not None)  # FSDP2 adds to it and leaves no sign
                 for p, grad, version in self._untouched
+                if p.grad is not None
             )
         finally:
             self._untouched = None
@@ -61,7 +64,7 @@ class Evaluator:
         batches, and is empty if it clearly did not.
         """
         moved = list(previous)
-        with self.without_trace(params), _accumulation_probe(params) as carried, restored(moved):
+        with self.without_trace(params), _accumulation_probe(params) as added, restored(moved):
             with torch.no_grad():
                 for param in moved:
                     param.copy_(previous[param])
@@ -69,7 +72,7 @@ class Evaluator:
             with torch.enable_grad():
                 closure()
             # Copies, because DistributedDataParallel may reuse the memory.
-            return {p: p.grad.clone() for p in moved if p.grad is not None}, carried
+            return {p: p.grad.clone() for p in moved if p.grad is not None}, added
 
     @contextmanager
     def without_trace(self, params: list[Tensor]) -> Iterator[None]:
@@ -146,18 +149,22 @@ def same_randomness(devices: set[torch.device]) -> Iterator[None]:
 
 @contextmanager
 def _accumulation_probe(params: list[Tensor]) -> Iterator[list[Tensor]]:
-    """Looks at what one `.grad` holds at the moment when backward first adds to it."""
+    """Reads what one `.grad` holds at the moment when backward first adds to it."""
     probe = next((p for p in params if p.grad is not None and p.requires_grad), None)
-    carried: list[Tensor] = []
+    added: list[Tensor] = []
     if probe is None:
-        yield carried
+        yield added
         return
+    before, seen = probe.grad, []
 
-    def look(_gradient: Tensor) -> None:
+    def read(_gradient: Tensor) -> None:
         handle.remove()
+        seen.append(True)
         if probe.grad is not None:
             earlier = probe.grad._values() if probe.grad.is_sparse else local(probe.grad)
-            carried.append(earlier.any().float())
+            added.append(earlier.any().float())
 
-    with probe.register_hook(look) as handle:
-        yield carried
+    with probe.register_hook(read) as handle:
+        yield added
+    if is_dtensor(probe) and not seen and probe.grad is before:  # FSDP2 adds to it by itself
+        added.append(local(probe).new_ones(()))

@@ -9,14 +9,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._control import Rule, defaults
-from .._control.common import OPEN_REACH, SMALLEST_ENTRY
-from .._control.given import summed_gain
 from .._geometry import Geometry
 from .._penalties.terms import Term
 from .._ranks.shards import local
 from .._records import AVERAGE
+from .._rules import Rule, defaults
+from .._rules.common import OPEN_REACH, SMALLEST_ENTRY
+from .._rules.given import summed_gain
 from .._tensors import Group, State
+
+# A flattened checkpoint gives only the keys that the state has, so a template has these too.
+FORMAT_2_NUMBERS = ("length", "lag", "gap", "total_squares")
 
 
 def is_format_2(state: State) -> bool:
@@ -40,7 +43,8 @@ def _from_format_2(old: State, x: Tensor) -> State:
     if old.get("by_rows") and "average" in old:  # which then was the start
         state["start"] = old["average"].clone()
     drive = noise * old["length"] / max(2 * x.numel(), 1)
-    return state | {"noise": noise, "drive": drive, "lag_limit": math.inf}
+    limit = min(old["lag_limit"], 0.0) if "lag_limit" in old else 0.0  # negative if x was set
+    return state | {"noise": noise, "drive": drive, "lag_limit": limit or math.inf}
 
 
 def _from_estimate(

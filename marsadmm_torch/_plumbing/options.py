@@ -1,6 +1,7 @@
 """Checks of what the user passes to the optimizer."""
 
 import math
+from collections.abc import Iterator
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -18,6 +19,7 @@ _NUMBERS = ("lr", "dampening", "weight_decay", "penalty_weight")
 _FLAGS = ("maximize", "decoupled_weight_decay")
 _OPTIONS = (*_NUMBERS, *_FLAGS, "momentum", "nesterov", "stabilize", "penalty", "operator")
 _OPTIONS += ("skip_nonfinite", "fused", "auto_lr")  # type: ignore[assignment]
+_NOT_IN_FORMAT_2 = ("decoupled_weight_decay", "adamw")
 _FLATTENED_TYPES = {"ShardedTensor", "FlatParameter"}
 
 
@@ -27,6 +29,10 @@ class ParamGroup(dict[str, Any]):
     def get(self, key: str, default: Any = None) -> Any:
         value = super().get(key, default)
         return default if key == "momentum" and value is None else value
+
+    def __iter__(self) -> Iterator[str]:
+        # From a flattened checkpoint, torch demands each key that this yields.
+        return (key for key, value in self.items() if key not in _NOT_IN_FORMAT_2 or value)
 
 
 def check_keys(group: Group) -> None:

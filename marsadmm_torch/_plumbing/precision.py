@@ -19,8 +19,11 @@ class _FullPrecision:
     def __enter__(self) -> None:
         with self._lock:
             self._inside += 1
-            if (overall := _overall_precision()) != "highest":
-                self._saved = overall or "highest", [b.fp32_precision for b in self._backends]
+            precisions = [backend.fp32_precision for backend in self._backends]
+            if not {"none", "ieee"}.issuperset(precisions):
+                for backend in self._backends:  # torch names no overall setting while they differ
+                    backend.fp32_precision = "ieee"
+                self._saved = torch.get_float32_matmul_precision(), precisions
                 torch.set_float32_matmul_precision("highest")
 
     def __exit__(self, *_: object) -> None:
@@ -37,13 +40,6 @@ class _FullPrecision:
 
 
 _FULL_PRECISION = _FullPrecision()
-
-
-def _overall_precision() -> str | None:
-    try:
-        return torch.get_float32_matmul_precision()
-    except RuntimeError:  # torch refuses to say once a backend's own switch disagrees
-        return None
 
 
 class exact_maths:

@@ -15,7 +15,7 @@ def is_dtensor(value: object) -> bool:
 
 def local(value: Any) -> Any:
     """This rank's part, in the same memory. Anything but a DTensor is its own part."""
-    return value.detach().to_local() if is_dtensor(value) else value
+    return value._local_tensor.detach() if is_dtensor(value) else value
 
 
 def whole(value: Any) -> Any:

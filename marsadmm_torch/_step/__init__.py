@@ -1,1 +1,1 @@
-"""The order of a step: gather, measure, check, decide, choose zeros, move, and write back."""
+"""The order of a step: gather, measure, check, decide, choose zeros, move and record."""

@@ -1,65 +1,92 @@
-"""What is checked between measuring and moving."""
+"""What is checked when a group is added, and between measuring and moving."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
-from .._control.common import Decision
 from .._geometry import manifold_of
-from .._geometry.base import PLAIN
-from .._plumbing.options import describe
+from .._geometry.base import CANONICAL, PLAIN
+from .._kernels.job import Job
+from .._penalties.room import check_room
+from .._penalties.traits import can_be_sharded
+from .._plumbing.options import check_parameter, describe
 from .._plumbing.warn import warn
-from .._ranks.shards import is_dtensor
-from .._records import Measures
-from .._tensors import Group
-from .gather import Entry
+from .._ranks.shards import cut_of, is_dtensor
+from .._rules import PAPER
+from .._tensors import STEPS, Group
+from .view import View
 
 _CLIPPED_STEPS = 20
 
 
-def is_finite(entry: Entry, m: Measures) -> bool:
-    return m.gradient + m.point + m.correction + m.memory + m.violation < entry.plan.largest_square
+def check_group(group: Group, lazy_views: Iterable[View]) -> None:
+    for param in group["params"]:
+        check_parameter(param)
+    views = list(lazy_views)
+    for view in views:
+        if is_dtensor(view.param):
+            _check_sharded(view)
+    for term in views[0].terms if views else ():
+        if not (term.is_count and term.is_direct) or term.is_fixed:
+            continue
+        sharers = [(view.param.shape, view.geometry) for view in views]
+        for own in [sharers] if term.penalty.shared else [[one] for one in dict.fromkeys(sharers)]:
+            check_room(term.penalty, own)
+        cuts = [cut_of(view.param) for view in views]
+        if term.penalty.shared and len({cut and cut.group for cut in cuts}) > 1:
+            raise TypeError("parameters that share a count must be sharded over the same ranks")
 
 
-def is_risky(entry: Entry, measures: Measures, decision: Decision) -> bool:
-    geometry, length = entry.job.kind.geometry, decision.length
+def _check_sharded(view: View) -> None:
+    cut_of(view.param)
+    refused = [type(t.penalty).__name__ for t in view.terms if not can_be_sharded(t.penalty)]
+    refused += ["an operator" for term in view.terms if not term.is_direct]
+    refused += ["MARSADMM.paper"] * (view.rule is PAPER)
+    refused += ["a complex dtype"] * view.param.is_complex()
+    if view.geometry.compiled in (None, CANONICAL):
+        refused.append(f"the {manifold_of(view.param)}")
+    if refused:
+        raise TypeError(f"{refused[0]} is not supported on sharded parameters (FSDP2, DTensor)")
+
+
+def is_risky(job: Job) -> bool:
+    geometry, length = job.geometry, job.coefficients.length
     if geometry.compiled == PLAIN:  # the sum must not overflow either
-        length += math.sqrt(measures.point)
-    return not (length <= entry.plan.longest and measures.violation <= geometry.tolerance)
+        length += math.sqrt(job.measures.point)
+    return not (length <= job.longest and job.measures.violation <= geometry.tolerance)
 
 
-def refuse(groups: list[Group], entry: Entry, measures: Measures) -> bool:
+def refuse(groups: list[Group], job: Job | None) -> bool:
     """Raises, or returns False for a step that is to be skipped."""
-    if entry.options.group["skip_nonfinite"]:
+    if (job.options.group if job else groups[0])["skip_nonfinite"]:
         return False
-    job = entry.job
+    cause = "another rank's parameter has a NaN or infinite gradient or value"
+    if job:
+        cause = f"{describe(groups, job.param)} {_what_is_spoilt(job)}"
+    raise FloatingPointError(f"{cause}. Nothing was changed; skip_nonfinite=True skips such steps.")
 
+
+def _what_is_spoilt(job: Job) -> str:
     def is_spoilt(tensor: Tensor | None, size: float) -> bool:
         # Another rank's part shows only in the sums.
-        elsewhere = entry.plan.is_dtensor and not math.isfinite(size)
+        elsewhere = is_dtensor(job.param) and not math.isfinite(size)
         return tensor is not None and (elsewhere or math.isnan(size) or not tensor.isfinite().all())
 
-    if is_spoilt(job.gradient, measures.gradient):
-        cause = "has a NaN or infinite gradient"
-    elif is_spoilt(job.earlier, measures.correction):
-        cause = "has a NaN or infinite gradient at the previous point"
-    elif is_spoilt(job.x, measures.point):
-        cause = "has NaN or infinite values"
-    else:
-        cause = "would get a NaN or infinite step: check its value, its penalty and lr"
-    raise FloatingPointError(
-        f"{describe(groups, entry.plan.param)} {cause}. Nothing was changed; "
-        "skip_nonfinite=True skips such steps."
-    )
+    if is_spoilt(job.gradient, job.measures.gradient):
+        return "has a NaN or infinite gradient"
+    if is_spoilt(job.earlier, job.measures.correction):
+        return "has a NaN or infinite gradient at the previous point"
+    if is_spoilt(job.point if job.rows is None else job.point[job.rows], job.measures.point):
+        return "has NaN or infinite values"
+    return "would get a NaN or infinite step: check its value, its penalty and lr"
 
 
-def warn_if_off_manifold(groups: list[Group], entry: Entry, measures: Measures) -> None:
-    param = entry.plan.param
+def warn_if_off_manifold(groups: list[Group], job: Job) -> None:
+    param = job.param
     rounding = torch.finfo(param.dtype).eps * math.sqrt(param.numel())
-    if not entry.state["count"] and measures.violation > max(1e-3, 4 * rounding):
+    if not job.state[STEPS] and job.measures.violation > max(1e-3, 4 * rounding):
         warn(
             f"{describe(groups, param)} is not on its {manifold_of(param)}. After nn.init or "
             "loading weights, call optimizer.stabilize(), or param.proj_() under no_grad."
@@ -70,29 +97,16 @@ class Advice:
     """Warnings that an optimizer gives once."""
 
     def __init__(self) -> None:
-        self._told_of_ranks = self._told_of_clipping = False
+        self._told_of_clipping = False
         self._norm = self._checksum = 0.0
         self._clipped = 0
 
-    def watch_ranks(self, groups: list[Group]) -> None:
-        """For an optimizer that has not been told whether its parameters are replicated."""
-        if self._told_of_ranks or not (dist.is_available() and dist.is_initialized()):
-            return
-        self._told_of_ranks = True
-        params = [param for group in groups for param in group["params"]]
-        if dist.get_world_size() > 1 and not any(map(is_dtensor, params)):
-            warn(
-                "several ranks are running. If they all hold these parameters, as under "
-                "DistributedDataParallel, pass replicated=True, or ranks that round differently "
-                "will drift apart. If each has its own, pass replicated=False."
-            )
-
-    def watch_clipping(self, entries: Sequence[Entry], measures: Sequence[Measures]) -> None:
+    def watch_clipping(self, jobs: Sequence[Job]) -> None:
         """Clipping shows as gradients that change while their norm stays at a round number."""
-        checksum = sum([own.checksum for own in measures])
+        checksum = sum([job.measures.checksum for job in jobs])
         if not checksum:
             return
-        norm = math.sqrt(sum([own.gradient for own in measures]))
+        norm = math.sqrt(sum([job.measures.gradient for job in jobs]))
         clipped = (
             abs(norm - self._norm) < 2e-5 * norm
             and abs(checksum - self._checksum) > 1e-4 * norm
@@ -102,7 +116,7 @@ class Advice:
         self._clipped = self._clipped + 1 if clipped else max(self._clipped - 3, 0)
         if self._clipped < _CLIPPED_STEPS or self._told_of_clipping:
             return
-        if any(e.facts(m).slope * e.options.penalty_weight for e, m in zip(entries, measures)):
+        if any(job.slope * job.options.penalty_weight for job in jobs):
             self._told_of_clipping = True
             warn(
                 f"the gradients are clipped to norm {norm:.2g} at nearly every step. That shrinks "

@@ -1,23 +1,26 @@
-"""What can be worked out once, and is reused until a group or a parameter changes."""
+"""What lasts from step to step: a job for each parameter, and what applies to each group."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from operator import is_, itemgetter
 from typing import Any
 
-import torch
+import geoopt
 from torch import Tensor
 
-from .._control import Rule, rule_of
-from .._geometry import geometry_of
-from .._kernels import kernel_for
-from .._kernels.job import Kind
+from .._geometry import manifold_of
+from .._kernels.job import Job
+from .._penalties.counts import Count, KeepZeros
 from .._penalties.terms import TermCache, pairs
-from .._plumbing.options import RULE_OPTIONS, check_parameter, check_values
-from .._ranks.shards import cut_of, is_dtensor, local
-from .._tensors import Group, working_dtype
-from . import rows
-from .layout import Layout
+from .._plumbing.options import RULE_OPTIONS, check_values
+from .._plumbing.precision import exact_maths
+from .._ranks.peers import Peers
+from .._ranks.shards import is_dtensor, local
+from .._rules import rule_of
+from .._rules.common import Options
+from .._tensors import Group, State
+from .checks import Advice, check_group
+from .view import View
 
 _get_options = itemgetter(
     *("penalty", "operator", "penalty_weight", "momentum", "dampening", "nesterov"),
@@ -25,84 +28,110 @@ _get_options = itemgetter(
 )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Plan:
-    """What holds for one parameter from step to step."""
+class GroupPlan:
+    def __init__(self, group: Group) -> None:
+        self.terms, self.options = TermCache(), Options(group)
+        self.jobs: list[Job] = []
+        self.active: list[Job] = []  # those with a gradient in this step
+        self.patterns: dict[Tensor, Tensor] = {}  # for KeepZeros: the entries that are free
+        self._watched: list[object] = []
+        self._params: list[Tensor] = []
+        self._structure: list[object] = []
 
-    param: Tensor
-    rule: Rule
-    kind: Kind
-    row_kind: Kind  # for some of its rows
-    obstacle: str | None  # to a sparse gradient
-    layout: Layout
-    is_dtensor: bool
-    largest_square: float  # that a measure may have
-    longest: float  # a longer step is tried out first
+    def view(self, group: Group, param: Tensor, state: State) -> View:
+        with exact_maths():
+            return View(group, param, state, self.terms, self.patterns.get(param))
 
-
-class GroupPlans:
-    def __init__(self) -> None:
-        self.terms = TermCache()
-        self.params: list[Tensor] = []
-        self._plans: dict[int, tuple[tuple[Any, ...], Plan]] = {}
-        self._watched: list[Any] = []
-
-    def refresh(self, group: Group) -> None:
-        """Check the options, and start afresh if any is no longer the same object."""
+    def refresh(self, group: Group) -> bool:
+        """Follows what the user has changed. True if the parameters are others."""
         watched = [group, *_get_options(group), *group["params"]]
-        for penalty, operator in pairs(group):  # items of a list can be replaced in place
-            watched += [penalty, operator, getattr(penalty, "weight", None)]
-        if group["paper"] or group["adamw"]:
+        if (penalty := group["penalty"]) is not None:
+            watched.append(getattr(penalty, "weight", None))
+            if isinstance(penalty, list | tuple):  # its items can be replaced in place
+                watched += [item for pair in pairs(group) for item in pair]
+        if self.jobs and self.rule.has_constants:
             watched += map(group.get, RULE_OPTIONS)
-        same = len(watched) == len(self._watched) and all(map(is_, watched, self._watched))
-        if not (same and 0 <= group["lr"] < math.inf):
-            check_values(group)
+        renewed = False
+        if not (_same(watched, self._watched) and 0 <= group["lr"] < math.inf):
+            renewed = self._follow(group)
             self._watched = watched
-            self.params = list(dict.fromkeys(group["params"]))  # a weight may be listed twice
-            self._plans = {}
+        self.options.read(group)
+        return renewed
 
-    def plan(self, group: Group, param: Tensor, point: Tensor) -> Plan:
-        """`point` is this rank's part of the parameter."""
-        manifold = getattr(param, "manifold", None)
-        form = (manifold, point.shape, point.stride(), point.dtype, point.device)
-        known = self._plans.get(id(param))
-        if known is None or known[0] != form:
-            known = self._plans[id(param)] = form, self._fitted(group, param)
-        return known[1]
+    def _follow(self, group: Group) -> bool:
+        check_values(group)
+        self.rule, found = rule_of(group), pairs(group)
+        self.has_count = any(isinstance(penalty, Count) for penalty, _ in found)
+        self.has_weight = not all(isinstance(penalty, Count) for penalty, _ in found)
+        structure = [self.rule, group["fused"], bool(group["momentum"] == 0), *group["params"]]
+        for penalty, operator in found:
+            structure += [penalty, operator, type(getattr(penalty, "weight", None))]
+        for job in self.jobs:
+            job.direct_state = 0  # a penalty's weight may have changed
+        if _same(structure, self._structure):
+            return False
+        params = list(dict.fromkeys(group["params"]))  # a weight may be listed twice
+        if renewed := not _same(params, self._params):
+            _check_manifolds_are_kept(self._params, params)
+            check_group(group, (self.view(group, param, {}) for param in params))
+        is_fixed = any(isinstance(penalty, KeepZeros) for penalty, _ in found)
+        self.patterns = {
+            param: self.patterns[param] if param in self.patterns else local(param) != 0
+            for param in (params if is_fixed else ())
+            if not param.is_meta
+        }
+        self._params, self._structure = params, structure
+        self.jobs = [Job(param=param, options=self.options, rule=self.rule) for param in params]
+        return renewed
 
-    def kernel_of(self, param: Tensor) -> str | None:
-        known = self._plans.get(id(param))
-        return known and known[1].kind.kernel
+    def is_frozen(self) -> bool:
+        """Whether its count of zeros has to wait for a parameter that trains."""
+        return self.has_count and not any(job.param.requires_grad for job in self.jobs)
 
-    def _fitted(self, group: Group, param: Tensor) -> Plan:
-        check_parameter(param)
-        rule, cut, fused = rule_of(group), cut_of(param), group["fused"]
-        geometry, terms = geometry_of(param, rule.scaled), self.terms.terms(group, param)
-        layout = Layout(param, group, rule, geometry, terms)
-        x, dtype = local(param.detach()), working_dtype(param)
-        x = x.contiguous() if layout.copies else x
-        x = layout.as_stepped(x if dtype is x.dtype else torch.empty_like(x, dtype=dtype))
-        kind = Kind(
-            group=id(group),
-            geometry=geometry,
-            terms=tuple(terms),
-            estimator=rule.estimator,
-            cut=cut,
-            kernel=kernel_for(geometry, terms, x, cut, fused),
-        )
-        obstacle, row_kind = rows.obstacle(param, geometry, terms, group["paper"]), kind
-        if not obstacle:  # the rows vary in number, and each number would be compiled anew
-            row_kernel = kernel_for(geometry, terms, x[:2].contiguous(), cut, fused and None)
-            row_kind = replace(kind, kernel=row_kernel)
-        longest = min(geometry.longest_step(param.shape), torch.finfo(param.dtype).max / 2)
-        return Plan(
-            param=param,
-            rule=rule,
-            kind=kind,
-            row_kind=row_kind,
-            obstacle=obstacle,
-            layout=layout,
-            is_dtensor=is_dtensor(param),
-            largest_square=1e-4 * torch.finfo(dtype).max,  # the sums need room
-            longest=longest if all(term.trusted for term in terms) else -math.inf,
-        )
+
+def _same(a: list[Any], b: list[Any]) -> bool:
+    return len(a) == len(b) and all(map(is_, a, b))
+
+
+def _check_manifolds_are_kept(old: list[Tensor], new: list[Tensor]) -> None:
+    """Accelerate gives the optimizer the parameters that fully_shard has made of its own."""
+    for before, after in zip(old, new) if len(old) == len(new) else ():
+        plain = [type(manifold_of(param)) is geoopt.Euclidean for param in (before, after)]
+        if is_dtensor(after) and plain == [False, True]:
+            raise TypeError(
+                f"a parameter on the {manifold_of(before)} was replaced by a plain one, as "
+                "sharding does to a ManifoldParameter; orthogonal() and unit_norm() survive that"
+            )
+
+
+class Plan:
+    """Wrappers read an optimizer's attributes and keep their own writes, so all share this."""
+
+    def __init__(self, replicated: object) -> None:
+        self.groups: list[GroupPlan] = []
+        self.peers, self.advice = Peers(replicated), Advice()
+        self.is_built = False  # groups that are added from then on are late
+        self.late_lr_multiplies = False  # the automatic step, as a trainer's callbacks mean it
+
+    def follow(self, groups: list[Group], only_last: bool = False) -> None:
+        """Takes in what the user has changed in the groups."""
+        if len(groups) != len(self.groups):
+            self.groups[len(groups) :] = []
+            self.groups += map(GroupPlan, groups[len(self.groups) :])
+        for own, group in (
+            [(self.groups[-1], groups[-1])] if only_last else zip(self.groups, groups)
+        ):
+            if own.refresh(group):
+                self.peers.searched = False
+        if not (self.peers.searched or only_last):  # a wrapper is still being built at first
+            self.peers.search([job.param for own in self.groups for job in own.jobs])
+
+    def views(self, states: Mapping[Tensor, State]) -> list[View]:
+        return [
+            own.view(own.options.group, job.param, states.get(job.param, {}))
+            for own in self.groups
+            for job in own.jobs
+        ]
+
+    def option_groups(self) -> list[Group]:
+        return [own.options.group for own in self.groups]

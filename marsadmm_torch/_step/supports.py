@@ -1,133 +1,117 @@
-"""Chooses, every tenth step, the entries that the counts of zeros keep."""
+"""Chooses, every tenth step of a group, the entries that its counts of zeros keep."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._control.common import Decision
 from .._flags import keep_flagged_
 from .._geometry import Geometry
 from .._geometry.base import PLAIN
 from .._kernels.chunks import chunks_of, on_manifolds, on_wholes
-from .._kernels.job import Job, Stored
+from .._kernels.copies import value_of
+from .._kernels.job import Job
 from .._penalties.blocks import favouring_blocks
 from .._penalties.counts import Count, Sparsity
 from .._penalties.ranking import Ranking, by_loss, by_size, evenly_by_loss
 from .._penalties.room import backbone
 from .._penalties.shared import Member, share_out
-from .._ranks.team import align, replica_groups
-from .gather import Entry
+from .._plumbing.precision import exact_maths
+from .._ranks.peers import Peers
+from .._ranks.shards import whole
+from .._tensors import State
+from .gather import attach
+from .plan import GroupPlan
+from .view import head_start, holds_zeros
 
 _PERIOD = 10  # choosing costs a few steps, and the entries change slowly
 LOOKAHEAD = 3  # steps of its average force that an entry is credited with
 
 
-class Choice(NamedTuple):
-    entry: Entry
-    before: Stored  # with the state's own supports, where the job now has the new ones
-    shares: dict[str, float]  # that the counts now keep, under their keys in the state
-
-
-class _Support(NamedTuple):
-    entry: Entry
+class _Choice(NamedTuple):
+    job: Job
+    index: int  # of the term
     flags: Tensor
-    share: float
+    density: float
 
 
-def choose(entries: Sequence[Entry], decisions: Sequence[Decision], replicas: Any) -> list[Choice]:
-    """Gives the jobs that are due their new supports. The state gets them only in `keep`."""
-    pools: dict[tuple[int, int], list[tuple[Entry, Decision]]] = defaultdict(list)
-    for entry, decision in zip(entries, decisions):
-        for index, term in enumerate(entry.job.kind.terms):
-            if term.is_count:
-                pools[entry.job.kind.group, index].append((entry, decision))
-    if not pools:
+def choose(
+    group: GroupPlan, states: Mapping[Tensor, State], peers: Peers
+) -> list[Callable[[], object]]:
+    """Jobs that work on copies get their supports at once. Returns the writes for the others."""
+    due = not (group.options.step - 1) % _PERIOD
+    jobs = [job for job in group.active if due or job.by_rows]
+    edited = [job for job in group.active if job.version != job.param._version]
+    if not (jobs or edited or due):
         return []
-    choices: dict[Entry, Choice] = {}
-    fresh = []
-    for (_, index), pool in pools.items():
-        for entry, flags, share in _supports(pool, index):
-            job, splits = entry.job, list(entry.job.stored.splits)
-            choice = choices.setdefault(entry, Choice(entry, job.stored, {}))
-            choice.shares[job.kind.terms[index].kept_key] = share
-            support = torch.empty_like(splits[index].support).copy_(flags)
-            splits[index] = replace(splits[index], support=support)
-            job.stored = replace(job.stored, splits=tuple(splits))
-            if entry.rows is None:
-                fresh.append((support, replica_groups(entry.plan.param, replicas)))
-    align(fresh)
-    return list(choices.values())
+    with exact_maths():
+        for job in group.jobs if due else ():  # the zeros do not wait for a gradient
+            state = states.get(job.param, {})
+            if job.state is None and job.param.requires_grad and not state.get("by_rows"):
+                attach(job, group, state, create=False)
+                jobs.append(job)
+        choices = [
+            choice
+            for index, term in enumerate(jobs[0].terms if jobs else ())
+            if term.is_count and not term.is_fixed
+            for choice in _choices(jobs, index)
+        ]
+        peers.align([(c.job.param, c.flags) for c in choices if not c.job.by_rows])
+
+        def part(on_copies: bool) -> Callable[[], object]:
+            own = [c for c in choices if (c.job.originals is not None) == on_copies]
+            return partial(
+                _apply, own, [j for j in edited if (j.originals is not None) == on_copies]
+            )
+
+        part(on_copies=True)()
+    return [part(on_copies=False), partial(_note_densities, choices)]
 
 
-def keep(choices: Sequence[Choice]) -> None:
-    """After the move. Entries that x has lost leave its average and its start too."""
-    holding = []
-    for entry, before, shares in choices:
-        job = entry.job
-        entry.state.update(shares)
-        for old, new in zip(before.splits, job.stored.splits):
-            if new.support is not old.support:
-                old.support.copy_(new.support)
-                for point in _points(job) if new.dual is None else ():
-                    keep_flagged_(point, new.support)
-        if job.kind.geometry.compact and any(split.dual is None for split in before.splits):
-            holding.append(job)
-    for chunk in chunks_of(holding) if holding else ():
-        for points in zip(*map(_points, chunk)):
-            (units,) = on_manifolds(_onto_manifold, [job.kind for job in chunk], points)
-            torch._foreach_copy_(points, units)
+def note_versions(group: GroupPlan) -> None:
+    for job in group.active:
+        job.version = job.param._version
 
 
-def _points(job: Job) -> list[Tensor]:
-    return [point for point in (job.stored.average, job.stored.start) if point is not None]
+def _holds(job: Job, index: int) -> bool:
+    return holds_zeros(job.terms[index], job.geometry, job.rule)
+
+
+def _apply(choices: Sequence[_Choice], edited: Sequence[Job]) -> None:
+    """Before the move. Entries that x loses leave its average and its start too."""
+    for job in edited:  # weights that the user has put in stay until the next choice
+        for index, term in enumerate(job.terms):
+            if _holds(job, index) and not term.is_fixed:
+                job.support(index).logical_or_(job.x)
+    unit_vectors: dict[Job, list[Tensor]] = {}
+    for job, index, flags, _ in choices:
+        if (support := job.support(index)) is not None:
+            support.copy_(flags)
+        if not _holds(job, index):
+            continue
+        points = [job.tensors.get(key) for key in ("average", "start")]
+        if job.gradient is None:  # no move is coming
+            points += [job.tensors.get("master"), job.point]
+        points = [point for point in points if point is not None]
+        for point in points:
+            keep_flagged_(point, flags)
+        if job.compact:
+            unit_vectors[job] = points
+    for length in sorted({len(points) for points in unit_vectors.values()}):
+        for chunk in chunks_of([job for job in unit_vectors if len(unit_vectors[job]) == length]):
+            for points in zip(*map(unit_vectors.__getitem__, chunk)):
+                torch._foreach_copy_(points, on_manifolds(_onto_manifold, chunk, points)[0])
+
+
+def _note_densities(choices: Sequence[_Choice]) -> None:
+    for job, index, _, density in choices:
+        job.state[job.terms[index].density_key], job.direct_state = density, 0
 
 
 def _onto_manifold(geometry: Geometry, x: Tensor) -> tuple[Tensor]:
     return (geometry.retract(x, torch.zeros_like(x), careful=True),)
-
-
-def _supports(pool: list[tuple[Entry, Decision]], index: int) -> list[_Support]:
-    """For one term of one group."""
-    term = pool[0][0].job.kind.terms[index]
-    count, had = term.penalty, term.head_start_key
-    if count.shared:
-        steps = max(entry.state["count"] for entry, _ in pool)
-        due = [] if steps % _PERIOD else pool
-    else:
-        due = [(e, d) for e, d in pool if e.rows is not None or not e.state["count"] % _PERIOD]
-    if not due:
-        return []
-    jobs = [entry.job for entry, _ in due]
-    rankings = [_ranking(entry, decision, index) for entry, decision in due]
-    if count.shared:
-        members = [
-            Member(ranking, job.kind.geometry, job.kind.cut, entry.state[had])
-            for ranking, job, (entry, _) in zip(rankings, jobs, due)
-        ]
-        progress, shares = share_out(count, members, steps)
-        found = {job: share.flags for job, share in zip(jobs, shares) if share.flags is not None}
-        # Each count is what is due now, and only the steering is still on its way.
-        goals = [_Goal(count.keeping(share.kept), 1.0, progress) for share in shares]
-    else:
-        found, goals = {}, []
-        for entry, _ in due:
-            progress = max(count.progress(entry.state["count"]), entry.state[had])
-            goals.append(_Goal(count, progress, progress if entry.state[had] < 1 else 0.0))
-    wanted = {job: pair for job, pair in zip(jobs, zip(rankings, goals)) if job not in found}
-    for chunk in chunks_of(list(wanted)):
-        sizes = [wanted[job][0].sizes() for job in chunk]
-        points = [[job.x for job in chunk]] if _guards_vectors(chunk[0], index) else []
-        pick = partial(_picked, chunk, [wanted[job][1] for job in chunk], index)
-        found |= zip(chunk, on_wholes(pick, [job.kind for job in chunk], sizes, *points))
-    return [
-        _Support(entry, found[job], goal.share_of(job.kind.terms[index].image.shape))
-        for (entry, _), job, goal in zip(due, jobs, goals)
-    ]
 
 
 class _Goal(NamedTuple):
@@ -135,46 +119,88 @@ class _Goal(NamedTuple):
     progress: float
     steering: float  # to blocks, where the manifold needs them
 
-    def share_of(self, shape: torch.Size) -> float:
-        """That is kept. Never 0, as control divides by it."""
+    def density(self, shape: torch.Size) -> float:
+        """Never 0, as the rules divide by it."""
         units = self.penalty.units(shape)
         return (self.penalty.kept(units, self.progress) or 1) / (units or 1)
 
 
-def _ranking(entry: Entry, decision: Decision, index: int) -> Ranking:
+def _choices(jobs: list[Job], index: int) -> list[_Choice]:
+    """For one term of one group."""
+    count, steps = jobs[0].terms[index].penalty, jobs[0].options.step - 1
+    had = [_head_start(job, index) for job in jobs]
+    found: dict[Job, Tensor] = {}
+    if count.shared:
+        powers = [job.state["power"] for job in jobs if job.state.get("power")]
+        usual = sum(powers) / len(powers) if powers else 0.0
+        members = [
+            Member(_ranking(job, index, usual), job.geometry, job.cut, own)
+            for job, own in zip(jobs, had)
+        ]
+        progress, shares = share_out(count, members, steps)
+        found = {job: share.flags for job, share in zip(jobs, shares) if share.flags is not None}
+        # Each count is what is due now, and only the steering is still on its way.
+        goals = [_Goal(count.keeping(share.kept), 1.0, progress) for share in shares]
+    else:
+        due = [max(count.progress(steps), own) for own in had]
+        goals = [_Goal(count, now, now if own < 1 else 0.0) for now, own in zip(due, had)]
+    goal_of = dict(zip(jobs, goals))
+    for chunk in chunks_of([job for job in jobs if job not in found]):
+        sizes = [_ranking(job, index).sizes() for job in chunk]
+        guarded = _holds(chunk[0], index) and chunk[0].geometry.compiled != PLAIN
+        points = [[value_of(job).detach() for job in chunk]] if guarded else []
+        pick = partial(_picked, chunk, [goal_of[job] for job in chunk], index)
+        found |= zip(chunk, (own.bool() for own in on_wholes(pick, chunk, sizes, *points)))
+    return [
+        _Choice(job, index, found[job].contiguous(), goal.density(job.terms[index].image.shape))
+        for job, goal in goal_of.items()
+    ]
+
+
+def _head_start(job: Job, index: int) -> float:
+    term = job.terms[index]
+    found = job.state.get(term.head_start_key)
+    return head_start(term, whole(job.param)) if found is None else found
+
+
+def _ranking(job: Job, index: int, usual_power: float = 0.0) -> Ranking:
     """Of the point that the count's prox is taken at."""
-    job, state = entry.job, entry.state
-    term, split, stored = job.kind.terms[index], job.stored.splits[index], job.stored
-    u, ahead = term.operator.apply(job.x), LOOKAHEAD * decision.coefficients.eta
-    if split.dual is not None:
-        rho = state["rho"] * term.factor
-        u, ahead = u.sub(split.dual, alpha=1 / rho) if rho else u, 0.0
-    if stored.squares is not None and split.dual is not None:
-        return evenly_by_loss(u, state["power"])
-    if stored.squares is not None:
-        return by_loss(u, stored.squares, state["power"], stored.memory, ahead)
-    if not ahead:
-        return by_size(u)
-    if stored.memory is None:
-        return by_size(u, job.gradient, ahead * job.sign)
-    return by_size(u, stored.memory, ahead)
-
-
-def _guards_vectors(job: Job, index: int) -> bool:
-    return job.stored.splits[index].dual is None and job.kind.geometry.compiled != PLAIN
+    term, dual, squares = job.terms[index], job.dual(index), job.tensors.get("squares")
+    # A half-precision weight is ranked by its master, and so needs no copy, unless it was set.
+    unedited = job.x is job.point and job.version == job.param._version
+    x = job.tensors["master"] if unedited and "master" in job.tensors else value_of(job)
+    u, power = term.operator.apply(x.detach()), job.state.get("power", 0.0)
+    moves = dual is None and job.gradient is not None
+    ahead = LOOKAHEAD * job.coefficients.eta if moves else 0.0
+    if dual is not None and (rho := job.state["rho"] * term.factor):
+        u = u.sub(dual, alpha=1 / rho)
+    if job.rule.scaled and (dual is not None or squares is None or not power):
+        ranking = evenly_by_loss(u, power or usual_power)
+    elif squares is not None:
+        ranking = by_loss(u, squares, power, job.memory(), ahead)
+    elif not ahead:
+        ranking = by_size(u)
+    elif job.memory() is None:
+        ranking = by_size(u, job.gradient, ahead * job.options.sign)
+    else:
+        ranking = by_size(u, job.memory(), ahead)
+    for other, fixed in enumerate(job.terms):
+        if fixed.is_fixed and term.is_direct and job.support(other) is not None:
+            ranking = ranking.within(job.support(other))
+    return ranking
 
 
 def _picked(
     jobs: Sequence[Job], goals: Sequence[_Goal], index: int, place: int, sizes: Tensor, *x: Tensor
 ) -> Tensor:
-    kind, (count, progress, steering) = jobs[place].kind, goals[place]
+    job, (count, progress, steering) = jobs[place], goals[place]
     if not x:
-        if steering and kind.terms[index].is_direct:
-            sizes = favouring_blocks(count, sizes, kind.geometry, steering)
+        if steering and job.terms[index].is_direct:
+            sizes = favouring_blocks(count, sizes, job.geometry, steering)
         return count.support(sizes, progress)
     # A unit vector whose zeros are held must keep an entry that is not 0.
     (point,) = x
-    essential, (along, _) = backbone(point, kind.geometry), kind.geometry.axes(point.ndim)
+    essential, (along, _) = backbone(point, job.geometry), job.geometry.axes(point.ndim)
     if isinstance(count, Sparsity):
         sizes = sizes.masked_fill(essential, torch.inf)
     kept = count.support(sizes, progress)

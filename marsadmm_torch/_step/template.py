@@ -1,25 +1,37 @@
 """torch.distributed.checkpoint has a new optimizer lay out its state, by a step that is none."""
 
+import torch
+
+from .._plumbing.formats import FORMAT_2_NUMBERS
 from .._plumbing.precision import exact_maths
-from .._ranks.shards import local
-from .._ranks.team import team_of
-from .update import Run
+from .._ranks.shards import laid_out_as, local
+from .._tensors import working_point
+from .gather import attach
+from .plan import Plan
+from .update import States
+from .view import OPTIONAL
+
+# torch 2.9 demands of a flattened checkpoint each key that the state has.
+_SPARE_NUMBERS = dict.fromkeys(FORMAT_2_NUMBERS if torch.__version__ >= (2, 10) else (), 0.0)
 
 
-def is_asked_for(run: Run) -> bool:
+def is_asked_for(plan: Plan) -> bool:
     """Such a step has a learning rate of 0, and gradients of 0."""
-    if any(group["lr"] for group in run.groups):
+    if any(group.options.lr for group in plan.groups):
         return False
-    params = [param for own in run.plans for param in own.params if param.grad is not None]
-    real = [float(any(local(param.grad).to_dense().any() for param in params))]
-    team = team_of(params, None)
-    return bool(params) and not any(team.summed(real) if team else real)
+    params = [job.param for own in plan.groups for job in own.jobs if job.param.grad is not None]
+    real = any(local(param.grad).to_dense().any() for param in params)
+    return bool(params) and not plan.peers.on_any_shard(params, [real])[0]
 
 
-def lay_out(run: Run) -> None:
+def lay_out(plan: Plan, states: States) -> None:
+    """A tensor loads only into a tensor, so those that come and go get room too."""
     with exact_maths():
-        for group, own in zip(run.groups, run.plans):
-            for param in own.params:
-                if param.grad is not None:
-                    plan = own.plan(group, param, local(param.detach()))
-                    run.states[param].update(plan.layout.template())
+        for group in plan.groups:
+            for job in group.jobs:
+                if job.param.grad is not None:
+                    attach(job, group, None)
+                    x = working_point(local(job.param), None)
+                    spare = {key: laid_out_as(job.param, x.clone()) for key in OPTIONAL}
+                    states[job.param].update(job.state | spare | _SPARE_NUMBERS)
+                    job.release()

@@ -1,177 +1,222 @@
 """One step of all groups. Nothing changes until every check has passed."""
 
 import math
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from operator import call
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 
-from .._control import paper, second_look
-from .._control.common import Decision
-from .._kernels import Batch, Trial, trial
+from .._kernels import Batch, batches_of, copies, measure, tensor
 from .._kernels.job import Job
+from .._kernels.measure import Reading
 from .._plumbing.precision import exact_maths
 from .._plumbing.signals import uninterrupted
-from .._ranks import zero
-from .._ranks.team import Team, team_of
-from .._records import Measures
-from .._tensors import Coefficient, Group, State, read
-from . import checks, replicas, supports
-from .gather import Entry, gather, write_points, write_state
-from .plan import GroupPlans
+from .._ranks.shards import laid_out_as, local
+from .._rules import PAPER, correction, paper
+from .._tensors import State, read, working_point
+from . import checks, supports
+from .gather import gather
+from .plan import GroupPlan, Plan
+
+States = dict[Tensor, State]
+Write = Callable[[], object]
 
 
-@dataclass
-class Run:
-    """What a step needs of the optimizer."""
-
-    groups: list[Group]
-    plans: list[GroupPlans]
-    states: dict[Tensor, State]
-    advice: checks.Advice
-    replicas: Any  # the process group whose ranks hold the same parameters, or None
-    zero_wrapper: Any  # see _ranks/zero.py
-
-
-@dataclass
-class SecondLook:
+class Earlier(NamedTuple):
     """What a closure's evaluation at the previous point found."""
 
-    gradients: dict[Tensor, Tensor] = field(default_factory=dict)
-    carried: list[Tensor] = field(default_factory=list)  # see Measures.carried
+    gradients: Mapping[Tensor, Tensor] = {}
+    accumulated: Sequence[Tensor] = ()  # see Measures.accumulated
     remember: bool = False  # keep this point for the next closure
 
 
-def take_step(run: Run, look: SecondLook) -> bool:
+NO_CLOSURE = Earlier()
+
+
+class _Writes:
+    """What a step will do besides moving, once it is sure to be taken."""
+
+    __slots__ = ("after", "before", "numbers", "on_trial", "targets")
+
+    def __init__(self) -> None:
+        self.before: list[Write] = []
+        self.after: list[Write] = []
+        self.targets: list[dict[str, Any]] = []  # states and groups
+        self.numbers: list[dict[str, Any]] = []  # that each of those is to have
+        self.on_trial: dict[Job, bool] = {}  # moved on copies first, and whether with care
+
+
+def take_step(plan: Plan, states: States, earlier: Earlier = NO_CLOSURE) -> bool:
     """False if the step was skipped."""
-    with exact_maths():
-        entries = gather(run.groups, run.plans, run.states, look.gradients)
-        team = team_of([entry.plan.param for entry in entries], run.replicas)
-        batch = Batch([entry.job for entry in entries])
-        measures = batch.measure(look.carried) if entries else []
-        if team:
-            measures = team.joined(measures, [entry.job.kind.cut for entry in entries])
-        _pool_onward(run, entries, measures)
-        for entry, own in zip(entries, measures):
-            if not checks.is_finite(entry, own):
-                return checks.refuse(run.groups, entry, own)
+    try:
+        direct, others = gather(plan, states, earlier.gradients)
+        batches = [direct] if direct else []
+        if not (others or earlier.remember):
+            return _step(plan, states, earlier, batches, others)
+        with exact_maths():
+            return _step(plan, states, earlier, batches + batches_of(others), others)
+    finally:
+        for group in plan.groups:
+            for job in group.jobs if group.has_count else group.active:
+                job.release()
+            group.active.clear()
 
-        decisions = [
-            e.plan.rule.decide(e.options, e.facts(own), e.plan.layout.progress(e.state), own)
-            for e, own in zip(entries, measures)
-        ]
-        chosen = supports.choose(entries, decisions, run.replicas)
-        trials: dict[Job, Trial] = {}
-        risky = []
-        for entry, own, decision in zip(entries, measures, decisions):
-            # A step that might go wrong, or in which geoopt might raise, is taken on copies first.
-            careful = checks.is_risky(entry, own, decision)
-            if careful or entry.job.kind.geometry.compiled is None:
-                trials[entry.job] = trial(entry.job, decision.coefficients, careful)
-            if careful:
-                risky.append((entry, own))
-        for (entry, own), spoilt in zip(risky, _spoilt([e for e, _ in risky], trials, team)):
-            if spoilt:
-                return checks.refuse(run.groups, entry, own)
-        for entry, own in risky:
-            checks.warn_if_off_manifold(run.groups, entry, own)
-        kept = [e.job.x.clone() if look.remember and e.rows is None else None for e in entries]
 
-        with uninterrupted():
-            _move(entries, measures, decisions, batch, trials)
-            supports.keep(chosen)
-            write_points(entries)
-            for entry, decision, previous in zip(entries, decisions, kept):
-                write_state(entry, decision.progress, previous, run.states)
-            _advance(run.groups, entries, measures, decisions)
-        if team:
-            replicas.keep_together(entries, run.replicas)
-    run.advice.watch_clipping(entries, measures)
+def _step(
+    plan: Plan, states: States, earlier: Earlier, batches: list[Batch], indirect: list[Job]
+) -> bool:
+    peers, jobs = plan.peers, [job for group in plan.groups for job in group.active]
+    flags = earlier.accumulated if jobs else ()
+    measure(batches, flags and [Reading(jobs[0], "accumulated", flag) for flag in flags])
+    if peers.team:
+        peers.join_measures(jobs)
+    if spoilt := _check_and_pool(plan, jobs):
+        return checks.refuse(plan.option_groups(), spoilt[0])
+
+    todo = _Writes()
+    for group in plan.groups:
+        _decide(group, jobs, todo)
+        if group.has_count and jobs:
+            todo.before += supports.choose(group, states, peers)
+    if todo.on_trial:
+        if spoilt := _try_out(plan, todo.on_trial):
+            return checks.refuse(plan.option_groups(), spoilt[0])
+        batches = batches_of([job for job in jobs if job not in todo.on_trial])
+    if indirect or todo.on_trial or earlier.remember:
+        todo.after += _finishing(plan, states, jobs, batches, todo, earlier.remember)
+
+    record = partial(deque, map(dict.update, todo.targets, todo.numbers), 0)
+    writes = map(call, [*todo.before, *[batch.move for batch in batches], record, *todo.after])
+    increment_version([job.param for job in jobs])
+    if todo.before or todo.after:
+        with uninterrupted(), exact_maths():
+            deque(writes, 0)
+    else:  # these are all C functions, between which Python runs no signal handler
+        deque(writes, 0)
+    if peers.team:
+        peers.keep_together(jobs)
+    for group in plan.groups:
+        if group.has_count:
+            supports.note_versions(group)
+    plan.advice.watch_clipping(jobs)
     return True
 
 
-def _pool_onward(run: Run, entries: Sequence[Entry], measures: Sequence[Measures]) -> None:
-    """Whether travelling pays is one question for all parameters that set out together."""
+def _check_and_pool(plan: Plan, jobs: list[Job]) -> Sequence[Job | None]:
+    """Returns the jobs whose measures are not finite. None stands for another rank's.
+
+    Whether travelling pays is one question for all parameters that set out together.
+    """
     onward: dict[int, float] = {}
-    looking = [(e.state["points"], own) for e, own in zip(entries, measures) if e.job.looks]
-    for age, own in looking:
-        onward[age] = onward.get(age, 0.0) + own.onward
-    if run.zero_wrapper and any(group["auto_lr"] for group in run.groups):
-        onward = zero.summed(run.zero_wrapper, onward)
-    for age, own in looking:
-        own.onward = onward[age]
+    spoilt: list[Job | None] = []
+    for job in jobs:
+        m = job.measures
+        if not m.gradient + m.point + m.correction + m.memory + m.violation < job.largest_square:
+            spoilt.append(job)
+        if job.reviews:
+            points = job.state["points"]
+            onward[points] = onward.get(points, 0.0) + m.onward
+    if plan.peers.zero:
+        onward, anywhere = plan.peers.across_zero(onward, bool(spoilt))
+        spoilt += [None] * anywhere
+    for job in jobs if onward else ():
+        if job.reviews:
+            job.pooled_onward = onward[job.state["points"]]
+    return spoilt
 
 
-def _spoilt(entries: Sequence[Entry], trials: dict[Job, Trial], team: Team | None) -> list[float]:
-    flags = read([~trials[e.job].point.to(e.plan.param.dtype).isfinite().all() for e in entries])
-    return team.summed(flags) if team and flags else flags
+def _decide(group: GroupPlan, jobs: list[Job], todo: _Writes) -> None:
+    options, rule, active, total = group.options, group.rule, group.active, 0.0
+    for job in active:
+        m, c = job.measures, job.coefficients
+        job.gain = m.gain or job.gain
+        new = rule.decide(options, job, job.state, m, c)
+        todo.targets.append(job.state)
+        todo.numbers.append(new)
+        total += c.step_size
+        starts = rule.automatic and new["points"] == 1
+        if (risky := checks.is_risky(job)) or job.is_foreign:
+            todo.on_trial[job] = risky or not all(term.trusted for term in job.terms)
+            with exact_maths():
+                copies.copy_points([job])
+                copies.copy_state(job, job.keys)
+                if starts:
+                    _start_here(job)
+        elif starts:
+            todo.before.append(partial(_start_here, job))
+    if not active and (rule is PAPER or group.is_frozen()):  # RiemannianSGD counts idle steps
+        return
+    running: dict[str, Any] = {"step": options.step}
+    if active:
+        running["step_size"], running["trust"] = total / len(active), 0.0
+        running["peak_lr"] = max(options.group["peak_lr"], options.lr)
+    twice = [job.measures for job in active if job.earlier is not None]
+    if twice and correction.applies(options.group) and not jobs[0].measures.accumulated:
+        change, gradient = sum(m.correction for m in twice), sum(m.gradient for m in twice)
+        running["trust"] = correction.trust_in(options.step, change, gradient)
+    todo.targets.append(options.group)
+    todo.numbers.append(running)
 
 
-def _move(
-    entries: Sequence[Entry],
-    measures: Sequence[Measures],
-    decisions: Sequence[Decision],
-    batch: Batch,
-    trials: dict[Job, Trial],
-) -> None:
-    coefficients = {}
-    for entry, decision in zip(entries, decisions):
-        if entry.job.stored.start is not None and decision.progress.points == 1:
-            entry.job.stored.start.copy_(entry.job.x)
-        if entry.job not in trials:
-            coefficients[entry.job] = decision.coefficients
-    gaps = batch.step(coefficients)
-    for job, tried in trials.items():
-        tried.keep()
-        gaps[job] = tried.gap
-
-    # The paper's dual step depends on the whole group's gap.
-    blocks: dict[int, list[tuple[Entry, Measures, Decision]]] = defaultdict(list)
-    for entry, own, decision in zip(entries, measures, decisions):
-        if entry.options.group["paper"] and entry.job.kind.terms:
-            blocks[entry.job.kind.group].append((entry, own, decision))
-    for block in blocks.values():
-        options, jobs = block[0][0].options, [entry.job for entry, _, _ in block]
-        if options.group["first_gap"] is None:  # |A x_1 - y_1|, with y_1 = 0
-            options.group["first_gap"] = math.sqrt(sum(own.image for _, own, _ in block))
-        beta = paper.dual_step(
-            options.group, options.step, _total([gaps.get(j, 0.0) for j in jobs])
-        )
-        batch.ascend(dict.fromkeys(jobs, beta))
-        for _, _, decision in block:
-            decision.progress.beta = beta
+def _start_here(job: Job) -> None:
+    job.tensors["start"].copy_(copies.value_of(job))
 
 
-def _total(numbers: Sequence[Coefficient]) -> Coefficient:
-    tensors = [number for number in numbers if isinstance(number, Tensor)]
-    on_host = sum(number for number in numbers if not isinstance(number, Tensor))
-    if not tensors:
-        return on_host
-    return torch.stack([tensor.to(tensors[0].device) for tensor in tensors]).sum() + on_host
+def _try_out(plan: Plan, on_trial: dict[Job, bool]) -> list[Job]:
+    """A step that might go wrong, or raise, is taken on copies. Returns the jobs that it spoils."""
+    with exact_maths():
+        for job, careful in on_trial.items():
+            tensor.move_alone(job, careful)
+        jobs = [job for job, careful in on_trial.items() if careful]
+        flags = read([~job.x.to(job.point.dtype).isfinite().all() for job in jobs])
+    if plan.peers.team and flags:
+        flags = plan.peers.team.summed(flags)
+    spoilt = [job for job, flag in zip(jobs, flags) if flag]
+    for job in () if spoilt else jobs:
+        checks.warn_if_off_manifold(plan.option_groups(), job)
+    return spoilt
 
 
-def _advance(
-    groups: list[Group],
-    entries: Sequence[Entry],
-    measures: Sequence[Measures],
-    decisions: Sequence[Decision],
-) -> None:
-    """The groups' running values."""
-    places: dict[int, list[int]] = defaultdict(list)
-    for index, entry in enumerate(entries):
-        places[entry.job.kind.group].append(index)
-    for group in groups:
-        own = places[id(group)]
-        if own or not group["paper"]:  # RiemannianSGD counts idle steps
-            group["step"] += 1
-        if not own:
-            continue
-        group["step_size"] = sum([decisions[index].step_size for index in own]) / len(own)
-        group["peak_lr"], group["trust"] = max(group["peak_lr"], entries[own[0]].options.lr), 0.0
-        twice = [measures[index] for index in own if entries[index].job.earlier is not None]
-        if twice and second_look.applies(group) and not measures[0].carried:
-            correction, gradient = sum(m.correction for m in twice), sum(m.gradient for m in twice)
-            group["trust"] = second_look.trust_in(group["step"], correction, gradient)
+def _finishing(
+    plan: Plan, states: States, jobs: list[Job], batches: list[Batch], todo: _Writes, remember: bool
+) -> list[Write]:
+    """What is left after the move, for jobs that are not direct."""
+    previous: dict[Job, Any] = {}
+    for job in jobs:
+        if remember and not job.by_rows:
+            point = working_point(local(job.param), local(job.state.get("master")))
+            previous[job], job.direct_state = laid_out_as(job.param, point.clone()), 0
+
+    def finish() -> None:
+        if [group for group in plan.groups if group.rule is PAPER and _set_dual_step(group)]:
+            for batch in (*batches, tensor.Batch([[job] for job in todo.on_trial])):
+                batch.ascend()
+        copies.write_back([job for job in jobs if job.originals is not None])
+        for job in jobs:
+            job.state["previous"], job.state["by_rows"] = previous.get(job, False), job.by_rows
+            if (live := states[job.param]) is not job.state:
+                live.clear()
+                live.update(job.state)
+
+    return [finish]
+
+
+def _set_dual_step(group: GroupPlan) -> bool:
+    """The paper's depends on the whole group's gap. False if the group has none to take."""
+    jobs, options = [job for job in group.active if job.terms], group.options.group
+    if not jobs:
+        return False
+    if options["first_gap"] is None:  # |A x_1 - y_1|, with y_1 = 0
+        options["first_gap"] = math.sqrt(sum(job.measures.image for job in jobs))
+    gap = sum(job.gap for job in jobs if not isinstance(job.gap, Tensor))
+    if gaps := [job.gap for job in jobs if isinstance(job.gap, Tensor)]:
+        gap += torch.stack([own.to(gaps[0].device) for own in gaps]).sum()
+    beta = paper.dual_step(options, group.options.step, gap)
+    for job in jobs:
+        job.coefficients.beta = job.state["beta"] = beta
+    return True

@@ -3,21 +3,18 @@
 import copy
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._control import Rule, rule_of
 from .._geometry import Geometry, geometry_of
 from .._penalties.terms import Term, TermCache
-from .._ranks.shards import is_dtensor, whole
-from .._records import AVERAGE, HEAVY_BALL, RECURSIVE
-from .._tensors import Group, State, working_dtype
+from .._ranks.shards import is_dtensor, laid_out_as, local, whole
+from .._records import RECURSIVE
+from .._rules import Rule, rule_of
+from .._tensors import STEPS, Group, State, working_dtype, working_point
 
 # State that comes and goes. Its keys stay, with False for no tensor, because
 # torch.distributed.checkpoint loads only the keys that a new optimizer has.
 OPTIONAL = ("previous", "iterate")
-MEMORY_KEYS = {AVERAGE: "force", HEAVY_BALL: "momentum_buffer", RECURSIVE: "gradient_estimate"}
-SHAPED_LIKE_PARAMETER = (*MEMORY_KEYS.values(), "squares", "average", "start", "master", *OPTIONAL)
 
 
 def held(state: State, key: str) -> Any:
@@ -26,17 +23,13 @@ def held(state: State, key: str) -> Any:
     return None if value is False else value
 
 
-def working_point(rounded: Tensor, master: Tensor | None) -> Tensor:
-    """A parameter's value in its working dtype. Not always a copy."""
-    x, dtype = rounded.detach(), working_dtype(rounded)
-    if dtype is x.dtype:
-        return x
-    x = x.to(dtype)
-    if master is None:
-        return x
-    # Where the parameter is no longer the master's rounding, someone has set it.
-    master = master.to(x)
-    return torch.where(master.to(rounded.dtype) == rounded, master, x)
+def is_template(state: State) -> bool:
+    """Whether it is only room for a checkpoint's."""
+    return state.get(STEPS) == 0
+
+
+def is_new(state: State) -> bool:
+    return is_template(state) or state.keys() <= set(OPTIONAL)
 
 
 def holds_zeros(term: Term, geometry: Geometry, rule: Rule) -> bool:
@@ -55,27 +48,31 @@ def head_start(term: Term, param: Tensor) -> float:
 class View:
     """For reading: what finalize and the residuals work from."""
 
-    def __init__(self, group: Group, param: Tensor, state: State, cache: TermCache) -> None:
-        self.group, self.param, self.state = group, param, state
-        self.value, self.grad = param.detach(), param.grad
-        self.rule = rule_of(group)
+    def __init__(
+        self, group: Group, param: Tensor, state: State, cache: TermCache, pattern: Tensor | None
+    ) -> None:
+        self.group, self.param, self.state = group, param, {} if is_template(state) else state
+        # The iterate, even while the parameter holds the finalised point.
+        iterate = held(self.state, "iterate")
+        self.value = param.detach() if iterate is None else iterate
+        self.grad, self.rule = param.grad, rule_of(group)
         self.geometry = geometry_of(param, self.rule.scaled)
         self.terms = cache.terms(group, param)
+        self.pattern = None if pattern is None else laid_out_as(param, pattern)
 
     def gathered(self) -> "View":
         """With whole tensors in place of shards. Every rank must ask for it."""
         if not is_dtensor(self.param):
             return self
         view = copy.copy(self)
-        view.value, view.grad = whole(self.value), whole(self.grad)
+        view.value, view.grad, view.pattern = map(whole, (self.value, self.grad, self.pattern))
         view.state = {key: whole(self.state[key]) for key in sorted(self.state)}
         return view
 
     def point(self) -> Tensor:
-        """The iterate, even while the parameter holds the finalised point."""
-        iterate = held(self.state, "iterate")
-        rounded = self.value if iterate is None else iterate.to(self.value)
-        return working_point(rounded, self.state.get("master"))
+        """The iterate in its working dtype. Of a DTensor, this rank's part."""
+        rounded = local(self.value).to(self.param.device, self.param.dtype)
+        return working_point(rounded, local(self.state.get("master")))
 
     def load(self, key: str) -> Any:
         value = held(self.state, key)

@@ -29,9 +29,9 @@ class Piece {
 
   Measures measure() {
     enum { kOfGradient, kOfPoint, kOfCorrection, kOfMemory, kChecksum, kLag };
-    const T *x = at_[kX], *g = at_[kGradient], *earlier = at_[kEarlier], *mean = at_[kMean];
-    const T* memory = job_.looks || !at_[kSquares] ? at_[kMemory] : nullptr;
-    const T *start = at_[kStart], *squares = at_[kSquares];  // the look will want them
+    const T *x = at_[kX], *g = at_[kGradient], *earlier = at_[kEarlier], *mean = at_[kAveragePoint];
+    const T* memory = job_.reviews || !at_[kSquares] ? at_[kMemory] : nullptr;
+    const T *start = at_[kStart], *squares = at_[kSquares];  // the review will want them
     const bool weighted = at_[kDual] && !support_;
     double sums[kSums];
     sum_over(sums, [=](Index i, auto count, V* sum) {
@@ -54,7 +54,7 @@ class Piece {
     found.violation = m_.violation(x, scratch_);
     if (job_.estimator == kRecursive && at_[kDual]) found.image = found.point;
     if (support_ && at_[kDual] && at_[kSquares]) found.outside = outside_support();
-    if (job_.looks) look(found);
+    if (job_.reviews) review(found);
     return found;
   }
 
@@ -130,7 +130,7 @@ class Piece {
   };
 
   Gradient gradient(Slot values, Slot point) const {
-    return {at_[values], at_[point], static_cast<T>(c_.sign), static_cast<T>(c_.weight_decay)};
+    return {at_[values], at_[point], static_cast<T>(c_.sign), static_cast<T>(job_.weight_decay)};
   }
 
   // rho (u - y), where u = x - lambda / rho and y = prox(u). Writes y if it is kept.
@@ -153,7 +153,7 @@ class Piece {
 
   Pull pull() const {
     const double inverse = c_.rho > 0 ? 1 / c_.rho : 0, largest = std::numeric_limits<T>::max();
-    const double threshold = std::min(inverse * c_.penalty_weight * job_.l1_weight, largest);
+    const double threshold = std::min(inverse * job_.l1_weight, largest);
     return {at_[kX],
             at_[kDual],
             at_[kAuxiliary],
@@ -175,15 +175,18 @@ class Piece {
   }
 
   // The sums along the way from the start.
-  void look(Measures& found) const {
+  void review(Measures& found) const {
     enum { kOfSquares, kWeight, kTravel, kOnward };
     const T *x = at_[kX], *start = at_[kStart], *squares = at_[kSquares], *dual = at_[kDual];
-    const T* const settled = job_.to_average ? at_[kMean] : x;
-    T* const tangent = spare_.first;
-    m_.entrywise([=](Index i, auto count) {
-      store(tangent + i, load(start + i, count) - load(settled + i, count), count);
-    });
-    m_.project(x, tangent, scratch_);
+    const T* const settled = job_.to_average ? at_[kAveragePoint] : x;
+    T* const tangent = m_.geometry == kPlain ? nullptr : spare_.first;
+    const auto back = [=](Index i, auto count) {
+      return load(start + i, count) - load(settled + i, count);
+    };
+    if (tangent) {
+      m_.entrywise([=](Index i, auto count) { store(tangent + i, back(i, count), count); });
+      m_.project(x, tangent, scratch_);
+    }
     const Gradient g = gradient(kGradient, kX);
     const unsigned char* const support = dual ? support_ : nullptr;  // held zeros have not moved
     double sums[kSums];
@@ -196,7 +199,7 @@ class Piece {
       sum[kOfSquares] = sum[kOfSquares] + power;
       sum[kWeight] = sum[kWeight] + weight;
       sum[kTravel] = sum[kTravel] + weight * (way * way);
-      sum[kOnward] = sum[kOnward] + force * load(tangent + i, count);
+      sum[kOnward] = sum[kOnward] + force * (tangent ? load(tangent + i, count) : back(i, count));
     });
     found.squares = sums[kOfSquares];
     found.weight = sums[kWeight];
@@ -217,58 +220,136 @@ class Piece {
     });
   }
 
-  void average(T* u) {
-    T *const x = at_[kX], *const memory = at_[kMemory], *const squares = at_[kSquares];
-    T *const mean = at_[kMean], *const dual = at_[kDual];
-    const T added = static_cast<T>(c_.added), fresh = static_cast<T>(c_.fresh);
+  // The gradient, with a closure's correction, and the pull.
+  struct Force {
+    Gradient now, earlier;
+    Pull pull;
+    T correction;
+
+    template <class Count>
+    INLINE V smooth(Index i, Count count) const {
+      const V g = now(i, count);
+      return correction ? g + correction * (g - earlier(i, count)) : g;
+    }
+  };
+
+  Force force() const {
     const T correction = static_cast<T>(at_[kEarlier] ? c_.correction : 0);
-    const Gradient g = gradient(kGradient, kX), earlier = gradient(kEarlier, kPrevious);
-    const Pull penalty = pull();
+    return {gradient(kGradient, kX), gradient(kEarlier, kPrevious), pull(), correction};
+  }
+
+  struct Direction {
+    V mixed, prompt;  // the force with its average, and the part of the pull that acts at once
+  };
+
+  // The first stage: the averages of the force and of the pull.
+  struct Estimate {
+    T *memory, *dual;
+    T rescale, added, fresh, gain;
+
+    template <class Count>
+    INLINE Direction operator()(Index i, Count count, V force, V pull) const {
+      const V old = rescale * load(memory + i, count);
+      const V v = added == 1 ? force : old + added * (force - old);
+      store(memory + i, v, count);
+      if (!dual) return {v + fresh * (force - v), V{}};
+      const V before = load(dual + i, count), excess = pull + before;
+      store(dual + i, before - added * excess, count);
+      return {v + fresh * (force - v), gain * excess};
+    }
+  };
+
+  Estimate estimate() const {
+    return {at_[kMemory], at_[kDual], static_cast<T>(c_.rescale), static_cast<T>(c_.added), static_cast<T>(c_.fresh),
+            static_cast<T>(c_.pull_gain)};
+  }
+
+  // The second: each entry is divided by its force's usual size.
+  struct Scale {
+    T* squares;
+    T decay, added, floor, epsilon;
+
+    template <class Count>
+    INLINE V operator()(Index i, Count count, V force, V direction) const {
+      if (!squares) return direction;
+      const V power = decay * load(squares + i, count) + added * (force * force);
+      store(squares + i, power, count);
+      return direction / (epsilon + root(floor + power));
+    }
+  };
+
+  Scale scale() const {
+    return {at_[kSquares], static_cast<T>(c_.squares_decay), static_cast<T>(c_.squares_added),
+            static_cast<T>(c_.floor * c_.floor) + std::numeric_limits<T>::min(),
+            static_cast<T>(c_.epsilon)};
+  }
+
+  // After the third, the move: the average of points.
+  struct Follow {
+    T* average;
+    T lagging;
+
+    template <class Count>
+    INLINE void operator()(Index i, Count count, V point) const {
+      if (average) store(average + i, point + lagging * (load(average + i, count) - point), count);
+    }
+  };
+
+  Follow follow() const { return {at_[kAveragePoint], static_cast<T>(1 - c_.averaged)}; }
+
+  // With no manifold between them, the stages take one pass.
+  void average_plain() {
+    T* const x = at_[kX];
+    const unsigned char* const held = at_[kDual] ? nullptr : support_;
+    const T eta = static_cast<T>(c_.eta), unshrunk = static_cast<T>(1 - c_.shrink);
+    m_.entrywise([=, f = force(), estimated = estimate(), scaled = scale(), followed = follow()](
+                     Index i, auto count) {
+      const V pulled = f.pull(i, count), whole = f.smooth(i, count) + pulled;
+      const Direction d = estimated(i, count, whole, pulled);
+      V point = unshrunk * load(x + i, count) - eta * scaled(i, count, whole, d.mixed + d.prompt);
+      if (held) point = point * load_flags<T>(held + i, count);
+      store(x + i, point, count);
+      followed(i, count, point);
+    });
+  }
+
+  void average(T* u) {
+    if (m_.geometry == kPlain) return average_plain();
+    T *const x = at_[kX], *const squares = at_[kSquares];
+    const T *const dual = at_[kDual], *const mean = at_[kAveragePoint];
+    const Force f = force();
     // Ask early for what later passes read, where the cache will keep it. The next piece follows in
     // memory, and its first reads overlap with this one's roots and quotients.
     const bool fits_cache = m_.n * m_.p <= 32768;
     const Index ahead = m_.pitch ? 2 * m_.pitch : 256, next = m_.pitch ? m_.p : m_.size();
-    const T* const read_later[] = {memory, squares ? squares : x};
+    const T* const read_later[] = {at_[kMemory], squares ? squares : x};
     const T* const read_first[] = {x, at_[kGradient], dual ? dual : x};
     m_.entrywise([=](Index i, auto count) {
       if (fits_cache) {
         UNROLLED for (const T* stream : read_later) prefetch(stream + i, ahead);
       }
-      V force = g(i, count);
-      if (correction) force = force + correction * (force - earlier(i, count));
-      store(u + i, force + penalty(i, count), count);
+      store(u + i, f.smooth(i, count) + f.pull(i, count), count);
     });
     m_.project(x, u, scratch_);
 
     // Unscaled steps must be tangent, so there the prompt part waits for its own projection.
     T* const prompts = dual && !squares ? spare_.second : nullptr;
-    const T kept = static_cast<T>(c_.squares_kept), weight = static_cast<T>(c_.squares_added);
-    const T floor = static_cast<T>(c_.floor * c_.floor) + std::numeric_limits<T>::min();
-    const T epsilon = static_cast<T>(c_.epsilon), gain = static_cast<T>(c_.pull_gain);
+    const bool orthogonalised = c_.orthogonalised != 0 && m_.geometry == kStiefel;
     double length[kSums];
-    sum_over(length, [=](Index i, auto count, V* sum) {
+    sum_over(length, [=, estimated = estimate(), scaled = scale()](Index i, auto count, V* sum) {
       if (fits_cache) {
         UNROLLED for (const T* stream : read_first) prefetch(stream + i, next);
         if (mean) prefetch(mean + i, 0);
       }
-      const V force = load(u + i, count), old = load(memory + i, count);
-      const V v = added == 1 ? force : old + added * (force - old);
-      V direction = v + fresh * (force - v);
-      store(memory + i, v, count);
-      if (dual) {
-        const V before = load(dual + i, count), excess = penalty(i, count) + before;
-        store(dual + i, before - added * excess, count);
-        if (prompts) store(prompts + i, gain * excess, count);
-        if (!prompts) direction = direction + gain * excess;
-      }
-      if (squares) {
-        const V power = kept * load(squares + i, count) + weight * (force * force);
-        store(squares + i, power, count);
-        direction = direction / (epsilon + root(floor + power));
-      }
-      store(u + i, direction, count);
-      add_square(*sum, direction);
+      const V whole = load(u + i, count);
+      const Direction d = estimated(i, count, whole, f.pull(i, count));
+      if (prompts) store(prompts + i, d.prompt, count);
+      const V direction = prompts ? d.mixed : d.mixed + d.prompt;
+      const V step = scaled(i, count, whole, direction);
+      store(u + i, orthogonalised ? direction : step, count);
+      add_square(*sum, step);
     });
+    if (orthogonalised) m_.orthogonalise(u, spare_.second, std::sqrt(*length), scratch_);
     if (prompts) {
       m_.project(x, prompts, scratch_);
       m_.entrywise([=](Index i, auto count) {
@@ -277,28 +358,27 @@ class Piece {
     }
 
     prepare_move(u);
-    const T scale = static_cast<T>(-c_.eta), lagging = static_cast<T>(1 - c_.averaged);
-    squares ? m_.retract_any(x, u, scale, std::sqrt(*length), scratch_)
-            : m_.retract(x, u, scale, nullptr, scratch_);
+    const T eta = static_cast<T>(c_.eta);
+    squares ? m_.retract_any(x, u, -eta, std::sqrt(*length), scratch_)
+            : m_.retract(x, u, -eta, nullptr, scratch_);
     if (!mean) return;
-    m_.entrywise([=](Index i, auto count) {
-      const V point = load(x + i, count);
-      store(mean + i, point + lagging * (load(mean + i, count) - point), count);
+    m_.entrywise([=, followed = follow()](Index i, auto count) {
+      followed(i, count, load(x + i, count));
     });
   }
 
   void heavy_ball(T* u) {
     T* const memory = at_[kMemory];
-    const T kept = static_cast<T>(c_.kept), added = static_cast<T>(c_.added);
+    const T momentum = static_cast<T>(c_.momentum), added = static_cast<T>(c_.added);
     const bool nesterov = c_.fresh != 0;
     const Gradient g = gradient(kGradient, kX);
     m_.entrywise([=](Index i, auto count) { store(u + i, g(i, count), count); });
     m_.project(at_[kX], u, scratch_);
     if (memory) {
       m_.entrywise([=](Index i, auto count) {
-        const V force = load(u + i, count), v = kept * load(memory + i, count) + added * force;
+        const V force = load(u + i, count), v = momentum * load(memory + i, count) + added * force;
         store(memory + i, v, count);
-        store(u + i, nesterov ? force + kept * v : v, count);
+        store(u + i, nesterov ? force + momentum * v : v, count);
       });
     }
     add_pull(u);
@@ -307,10 +387,10 @@ class Piece {
   void recursive(T* u) {
     T *const x = at_[kX], *const memory = at_[kMemory];
     const T* const previous = at_[kPrevious];
-    const T kept = static_cast<T>(at_[kEarlier] ? c_.kept : 0);
+    const T momentum = static_cast<T>(at_[kEarlier] ? c_.momentum : 0);
     const Gradient g = gradient(kGradient, kX), earlier = gradient(kEarlier, kPrevious);
     const bool rotates = m_.geometry == kCanonical;
-    if (kept) {  // memory = its error at the previous point
+    if (momentum) {  // memory = its error at the previous point
       m_.entrywise([=](Index i, auto count) {
         rotates ? store(u + i, earlier(i, count), count)
                 : store(memory + i, load(memory + i, count) - earlier(i, count), count);
@@ -326,7 +406,7 @@ class Piece {
     // Elsewhere v is stored before its projection, which then doubles as the transport.
     const Pull penalty = pull();
     m_.entrywise([=](Index i, auto count) {
-      const V v = (rotates ? load(u + i, count) : g(i, count)) + kept * load(memory + i, count);
+      const V v = (rotates ? load(u + i, count) : g(i, count)) + momentum * load(memory + i, count);
       store(memory + i, v, count);
       store(u + i, rotates ? v : v + penalty(i, count), count);
     });

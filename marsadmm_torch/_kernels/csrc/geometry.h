@@ -9,6 +9,8 @@ namespace {
 constexpr double kLongestMove = 0.8;    // as in _geometry/stiefel.py
 constexpr Index kWidestLevelled = 128;  // as in _geometry/stiefel.py
 constexpr double kLargestDrift = 1e-4;  // as in _geometry/canonical.py
+constexpr double kQuintic[] = {3.4445, -4.7750, 2.0315};  // as in _geometry/stiefel.py
+constexpr int kNewtonSchulzSteps = 5;                     // as in _geometry/stiefel.py
 
 template <class T>
 struct Matrix {
@@ -158,6 +160,27 @@ struct Matrix {
     level(u, x, scratch);
   }
 
+  // u = about its polar factor, with the given norm.
+  void orthogonalise(T* u, T* spare, double length, Scratch scratch) const {
+    T *const gram = scratch.take<T>(p * p), *const polynomial = scratch.take<T>(p * p);
+    const Matrix square{geometry, p, p, false, threads, 0};
+    T *from = spare, *to = u;
+    resize(u, from, 1);
+    for (int step = 0; step < kNewtonSchulzSteps; ++step, std::swap(from, to)) {
+      inner(from, from, gram, scratch);
+      mirror(gram, p);
+      square.inner(gram, gram, polynomial, scratch);
+      mirror(polynomial, p);
+      square.entrywise([=](Index i, auto count) {
+        const Vec<T> linear = T(kQuintic[1]) * load(gram + i, count);
+        store(polynomial + i, linear + T(kQuintic[2]) * load(polynomial + i, count), count);
+      });
+      for (Index i = 0; i < p; ++i) polynomial[i * p + i] += T(kQuintic[0]);
+      combine(from, polynomial, to, 1, false, false, true);
+    }
+    resize(from, u, length);
+  }
+
   // Carries v from `start` to `end` by the rotation of U = 2 end (I + start' end)^-1.
   void transport(const T* start, const T* end, T* v, Scratch scratch) const {
     T *const u = scratch.take<T>(size()), *const s = scratch.take<T>(p * p);
@@ -205,6 +228,14 @@ struct Matrix {
   }
 
  private:
+  // to = from, with the given norm, unless it is 0.
+  void resize(const T* from, T* to, double length) const {
+    double squares = 0;
+    for (Index i = 0; i < size(); i += 1024) squares += dot(from + i, from + i, std::min<Index>(1024, size() - i));
+    const T factor = static_cast<T>(squares > 0 ? length / std::sqrt(squares) : 0);
+    entrywise([=](Index i, auto count) { store(to + i, factor * load(from + i, count), count); });
+  }
+
   void normalize(T* x, Scratch scratch) const {
     T* const factors = scratch.take<T>(p);
     column_dots(x, x, factors);
@@ -234,9 +265,7 @@ struct Matrix {
       multiply<T>({a, p, 1, b, p, out, p, 1, false, kFull}, 0, p, p, p);
     };
     inner(z, z, gram, scratch);
-    for (Index i = 0; i < p; ++i) {
-      for (Index j = 0; j < i; ++j) gram[i * p + j] = gram[j * p + i];
-    }
+    mirror(gram, p);
     std::copy_n(gram, p * p, l);
     for (Index i = 0; i < p; ++i) l[i * p + i] -= 1;
     const T factor = T(-0.5) / std::max(std::sqrt(dot(l, l, p * p)), T(1));

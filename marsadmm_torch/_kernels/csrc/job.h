@@ -30,13 +30,13 @@ struct Layout {
 };
 
 struct Coefficients {
-  double eta, rho, penalty_weight, sign, weight_decay, shrink, beta, kept, added, fresh;
-  double correction, pull_gain, squares_kept, squares_added, floor, epsilon, averaged;
+  double eta, rho, sign, shrink, beta, momentum, added, fresh, correction, pull_gain;
+  double squares_decay, squares_added, floor, epsilon, averaged, orthogonalised, rescale;
 };
 
 struct Measures {
   double gradient, point, violation, correction, memory, checksum, lag, image, outside;
-  double squares, weight, travel, onward;
+  double gain, accumulated, squares, weight, travel, onward;
 };
 
 template <class Record>
@@ -47,12 +47,7 @@ struct Field {
 
 #define MARSADMM_FIELD(name) {#name, &Coefficients::name}
 constexpr Field<Coefficients> kCoefficients[] = {
-    MARSADMM_FIELD(eta),          MARSADMM_FIELD(rho),           MARSADMM_FIELD(penalty_weight),
-    MARSADMM_FIELD(sign),         MARSADMM_FIELD(weight_decay),  MARSADMM_FIELD(shrink),
-    MARSADMM_FIELD(beta),         MARSADMM_FIELD(kept),          MARSADMM_FIELD(added),
-    MARSADMM_FIELD(fresh),        MARSADMM_FIELD(correction),    MARSADMM_FIELD(pull_gain),
-    MARSADMM_FIELD(squares_kept), MARSADMM_FIELD(squares_added), MARSADMM_FIELD(floor),
-    MARSADMM_FIELD(epsilon),      MARSADMM_FIELD(averaged)};
+    MARSADMM_FIELD(eta), MARSADMM_FIELD(rho), MARSADMM_FIELD(sign), MARSADMM_FIELD(shrink), MARSADMM_FIELD(beta), MARSADMM_FIELD(momentum), MARSADMM_FIELD(added), MARSADMM_FIELD(fresh), MARSADMM_FIELD(correction), MARSADMM_FIELD(pull_gain), MARSADMM_FIELD(squares_decay), MARSADMM_FIELD(squares_added), MARSADMM_FIELD(floor), MARSADMM_FIELD(epsilon), MARSADMM_FIELD(averaged), MARSADMM_FIELD(orthogonalised), MARSADMM_FIELD(rescale)};
 #undef MARSADMM_FIELD
 #define MARSADMM_FIELD(name) {#name, &Measures::name}
 constexpr Field<Measures> kMeasures[] = {
@@ -60,7 +55,7 @@ constexpr Field<Measures> kMeasures[] = {
     MARSADMM_FIELD(correction), MARSADMM_FIELD(memory), MARSADMM_FIELD(checksum),
     MARSADMM_FIELD(lag),        MARSADMM_FIELD(image),  MARSADMM_FIELD(outside),
     MARSADMM_FIELD(squares),    MARSADMM_FIELD(weight), MARSADMM_FIELD(travel),
-    MARSADMM_FIELD(onward)};
+    MARSADMM_FIELD(onward), MARSADMM_FIELD(gain), MARSADMM_FIELD(accumulated)};
 #undef MARSADMM_FIELD
 
 enum Slot {
@@ -70,7 +65,7 @@ enum Slot {
   kPrevious,
   kMemory,
   kSquares,
-  kMean,
+  kAveragePoint,
   kStart,
   kAuxiliary,
   kDual,
@@ -82,15 +77,15 @@ enum Slot {
 struct Job {
   Layout layout;
   int estimator;
-  bool is_double, looks, to_average;
+  bool is_double, reviews, to_average;
   void* data[kSlots];
-  double l1_weight;
+  double l1_weight, weight_decay;  // the former times the group's penalty_weight
   Coefficients coefficients;
   Measures measures;
   double gap;  // |x - y|^2 after the paper's step
 };
 
-enum Phase { kMeasure, kStep, kAscend };
+enum Phase { kMeasure, kMove, kAscend };
 
 // Calls task(context, i) for each i below count, on up to `threads` threads.
 void parallel_for(int threads, Index count, void (*task)(void*, Index), void* context);

@@ -4,7 +4,6 @@
 
 #include <cstdint>
 #include <new>
-#include <unordered_map>
 
 #include "job.h"
 #include "threads.h"
@@ -55,30 +54,31 @@ Reference checked(PyObject* object) {
   throw Raised{};
 }
 
-// Python's string for a literal, made once. Attributes are found fastest by interned names.
-PyObject* name_of(const char* literal) {
-  static std::unordered_map<const char*, PyObject*> names;
-  PyObject*& name = names[literal];
-  if (!name) name = checked(PyUnicode_InternFromString(literal)).release();
-  return name;
+// Python's string for a name, made once. Attributes are found fastest by interned names.
+#define NAME(text)                                                            \
+  ([] {                                                                       \
+    static PyObject* const name = checked(PyUnicode_InternFromString(text)).release(); \
+    return name;                                                              \
+  }())
+
+template <class Record, std::size_t Size>
+std::vector<PyObject*> names_of(const Field<Record> (&fields)[Size]) {
+  std::vector<PyObject*> names;
+  for (const auto& field : fields)
+    names.push_back(checked(PyUnicode_InternFromString(field.name)).release());
+  return names;
 }
 
-Reference get(PyObject* record, const char* name) {
-  return checked(PyObject_GetAttr(record, name_of(name)));
+Reference get(PyObject* record, PyObject* name) { return checked(PyObject_GetAttr(record, name)); }
+
+void set(PyObject* record, PyObject* name, double value) {
+  if (PyObject_SetAttr(record, name, checked(PyFloat_FromDouble(value)).get())) throw Raised{};
 }
 
-double as_number(PyObject* number) {
-  const double value = PyFloat_AsDouble(number);
+double number(PyObject* record, PyObject* name) {
+  const double value = PyFloat_AsDouble(get(record, name).get());
   if (value == -1 && PyErr_Occurred()) throw Raised{};
   return value;
-}
-
-double number(PyObject* record, const char* name) { return as_number(get(record, name).get()); }
-
-PyObject* item(PyObject* list, std::size_t index) {
-  PyObject* const found = PyList_GetItem(list, static_cast<Py_ssize_t>(index));
-  if (!found) throw Raised{};
-  return found;
 }
 
 struct InstructionSet {
@@ -105,6 +105,7 @@ bool fits(const Description& tensor, const Form& form, bool flags) {
   if (tensor.device_type != kCpu || tensor.ndim != form.ndim || tensor.lanes != 1) return false;
   if (tensor.code != (flags ? kBoolCode : kFloatCode) || tensor.bits != (flags ? 8 : form.bits))
     return false;
+  if (!form.batch) return true;  // it is empty
   if (!tensor.data || (tensor.ndim && !tensor.strides)) return false;
   for (int d = 0; d < tensor.ndim; ++d) {
     if (tensor.shape[d] != form.shape[d]) return false;
@@ -113,105 +114,137 @@ bool fits(const Description& tensor, const Form& form, bool flags) {
   return true;
 }
 
-// The jobs of one call. Each call looks at the tensors afresh, and holds their storages: a tensor
-// alone would not keep its memory if another thread gave it new data.
+// The jobs of one step. It holds their tensors' storages: a tensor alone would not keep its memory
+// if another thread gave it new data.
 class Batch {
  public:
-  std::vector<Job> jobs;
-  const Reference written = checked(PyList_New(0));
+  explicit Batch(int threads) : threads_(std::max(threads, 1)) {}
 
-  explicit Batch(PyObject* tasks) : jobs(static_cast<std::size_t>(PyList_Size(tasks))) {
-    for (std::size_t i = 0; i < jobs.size(); ++i) bind(item(tasks, i), jobs[i]);
-  }
-
-  // Runs without the GIL. Memory is set aside first, so running out of it changes nothing.
-  void run(Phase phase, int threads) {
-    const std::unique_ptr<PyThreadState, void (*)(PyThreadState*)> released(PyEval_SaveThread(),
-                                                                            PyEval_RestoreThread);
-    chosen.run(phase, jobs, std::max(threads, 1));
-  }
-
- private:
-  std::vector<Reference> held_;
-
-  void bind(PyObject* task, Job& job) {
-    const Reference packed = get(task, "form"), own = get(task, "job");
-    if (!PyBytes_Check(packed.get()) || PyBytes_Size(packed.get()) != sizeof(Form))
-      refuse("the compiled kernel has no form for this tensor");
+  // False if a tensor is missing, or is not laid out as the job's form says.
+  bool bind(PyObject* record) {
+    Py_INCREF(record);
+    records_.emplace_back(record);
+    Job& job = jobs_.emplace_back();
+    const Reference packed = get(record, NAME("form"));
+    if (!PyBytes_Check(packed.get()) || PyBytes_Size(packed.get()) != sizeof(Form)) return false;
     Form form;
     std::memcpy(&form, PyBytes_AsString(packed.get()), sizeof form);
     job.layout = {static_cast<int>(form.geometry), static_cast<Index>(form.batch),
                   static_cast<Index>(form.n), static_cast<Index>(form.p), form.column_major != 0};
     job.is_double = form.bits == 64;
-    job.estimator = static_cast<int>(number(task, "estimator"));
-    job.l1_weight = number(task, "l1_weight");
-    job.looks = get(own.get(), "looks").get() == Py_True;
-    job.to_average = get(own.get(), "to_average").get() == Py_True;
-    job.coefficients.sign = number(own.get(), "sign");
-    job.coefficients.weight_decay = number(own.get(), "weight_decay");
+    const Reference rule = get(record, NAME("rule")), options = get(record, NAME("options"));
+    job.estimator = static_cast<int>(number(rule.get(), NAME("estimator")));
+    job.l1_weight = number(record, NAME("l1_weight")) * number(options.get(), NAME("penalty_weight"));
+    job.weight_decay = number(options.get(), NAME("weight_decay"));
+    job.coefficients.sign = number(options.get(), NAME("sign"));
+    job.reviews = get(record, NAME("reviews")).get() == Py_True;
+    job.to_average = get(record, NAME("to_average")).get() == Py_True;
 
-    const auto take = [&](Slot slot, PyObject* record, const char* name, bool changes) {
-      const Reference tensor = get(record, name);
-      if (tensor.get() == Py_None) return;
-      job.data[slot] = memory_of(tensor.get(), form, slot == kSupport);
-      if (changes && PyList_Append(written.get(), tensor.get())) throw Raised{};
+    const Reference tensors = get(record, NAME("tensors"));
+    if (!PyDict_Check(tensors.get())) refuse("a job's tensors must be a dict");
+    bool fit = true;
+    const auto take = [&](Slot slot, PyObject* tensor) {
+      if (fit && tensor && tensor != Py_None) fit = describe(tensor, form, slot, job.data[slot]);
     };
-    const Reference stored = get(own.get(), "stored"), splits = get(stored.get(), "splits");
-    take(kX, own.get(), "x", true);
-    take(kGradient, task, "gradient", false);
-    take(kEarlier, task, "earlier", false);
-    take(kPrevious, task, "previous", false);
-    take(kMemory, stored.get(), "memory", true);
-    take(kSquares, stored.get(), "squares", true);
-    take(kMean, stored.get(), "average", true);
-    if (job.looks) take(kStart, stored.get(), "start", false);
-    if (PyTuple_Size(splits.get()) == 1) {
-      PyObject* const split = PyTuple_GetItem(splits.get(), 0);
-      take(kAuxiliary, split, "auxiliary", true);
-      take(kDual, split, "dual", true);
-      take(kSupport, split, "support", false);
-    }
-    if (!is_complete(job)) refuse("the optimizer's state is incomplete");
+    const auto stored = [&](PyObject* key) { return PyDict_GetItem(tensors.get(), key); };
+    take(kX, get(record, NAME("x")).get());
+    take(kGradient, get(record, NAME("gradient")).get());
+    take(kEarlier, get(record, NAME("earlier")).get());
+    take(kPrevious, get(record, NAME("previous")).get());
+    take(kMemory, stored(get(rule.get(), NAME("memory")).get()));
+    take(kSquares, stored(NAME("squares")));
+    take(kAveragePoint, stored(NAME("average")));
+    if (job.reviews) take(kStart, stored(NAME("start")));
+    take(kAuxiliary, stored(NAME("auxiliary")));
+    take(kDual, stored(NAME("dual")));
+    take(kSupport, stored(NAME("support")));
+    return fit && (!form.batch || is_complete(job));
   }
 
-  char* memory_of(PyObject* tensor, const Form& form, bool flags) {
-    held_.push_back(
-        checked(PyObject_CallMethodObjArgs(tensor, name_of("untyped_storage"), nullptr)));
-    Description found{};
-    if (exchange) {
-      if (exchange->describe(tensor, &found)) throw Raised{};
-    } else {
-      held_.push_back(checked(PyObject_CallFunctionObjArgs(to_dlpack, tensor, nullptr)));
-      const void* const described = PyCapsule_GetPointer(held_.back().get(), "dltensor");
-      if (!described) throw Raised{};
-      found = *static_cast<const Description*>(described);
+  void measure() {
+    static const std::vector<PyObject*> names = names_of(kMeasures);
+    run(kMeasure);
+    for (std::size_t i = 0; i < jobs_.size(); ++i) {
+      const Reference measures = get(records_[i].get(), NAME("measures"));
+      for (std::size_t f = 0; f < names.size(); ++f)
+        set(measures.get(), names[f], jobs_[i].measures.*kMeasures[f].member);
     }
-    if (!fits(found, form, flags))
-      refuse("a gradient or the optimizer's state no longer has its parameter's layout");
-    return found.data + found.byte_offset;
+  }
+
+  void move() {
+    read_coefficients();
+    run(kMove);
+    for (std::size_t i = 0; i < jobs_.size(); ++i) {
+      if (jobs_[i].estimator == kRecursive) set(records_[i].get(), NAME("gap"), jobs_[i].gap);
+    }
+  }
+
+  void ascend() {
+    read_coefficients();
+    run(kAscend);
+  }
+
+ private:
+  std::vector<Job> jobs_;
+  std::vector<Reference> records_, held_;
+  const int threads_;
+
+  void read_coefficients() {
+    static const std::vector<PyObject*> names = names_of(kCoefficients);
+    for (std::size_t i = 0; i < jobs_.size(); ++i) {
+      const Reference found = get(records_[i].get(), NAME("coefficients"));
+      for (std::size_t f = 0; f < names.size(); ++f)
+        jobs_[i].coefficients.*kCoefficients[f].member = number(found.get(), names[f]);
+    }
+  }
+
+  // Runs without the GIL. Memory is set aside first, so running out of it changes nothing.
+  void run(Phase phase) {
+    const std::unique_ptr<PyThreadState, void (*)(PyThreadState*)> released(PyEval_SaveThread(),
+                                                                            PyEval_RestoreThread);
+    chosen.run(phase, jobs_, threads_);
+  }
+
+  // What has no plain memory, such as a sparse tensor, makes torch raise.
+  bool describe(PyObject* tensor, const Form& form, Slot slot, void*& data) {
+    const auto hold = [&](PyObject* object) {
+      if (object) held_.emplace_back(object);
+      return object;
+    };
+    Description found{};
+    bool known = hold(PyObject_CallMethodObjArgs(tensor, NAME("untyped_storage"), nullptr));
+    if (known && slot <= kGradient)
+      known = hold(PyObject_CallMethodObjArgs(tensor, NAME("is_neg"), nullptr)) == Py_False;
+    if (known && exchange) {
+      known = !exchange->describe(tensor, &found);
+    } else if (known) {
+      PyObject* const capsule = hold(PyObject_CallFunctionObjArgs(to_dlpack, tensor, nullptr));
+      const void* const described = capsule ? PyCapsule_GetPointer(capsule, "dltensor") : nullptr;
+      if (described) found = *static_cast<const Description*>(described);
+      known = described;
+    }
+    if (!known && PyErr_Occurred() && !PyErr_ExceptionMatches(PyExc_Exception)) throw Raised{};
+    if (!known) return PyErr_Clear(), false;
+    data = form.batch ? found.data + found.byte_offset : nullptr;
+    return fits(found, form, slot == kSupport);
   }
 
   // Whether the job has all that its estimator will touch.
   static bool is_complete(const Job& job) {
     const auto has = [&](Slot slot) { return job.data[slot] != nullptr; };
     if (!has(kX) || !has(kGradient) || (has(kEarlier) && !has(kPrevious))) return false;
-    if (job.looks && !(has(kStart) && has(kSquares))) return false;
-    if (job.to_average && !has(kMean)) return false;
+    if (job.reviews && !(has(kStart) && has(kSquares))) return false;
+    if (job.to_average && !has(kAveragePoint)) return false;
     if (job.estimator == kAverage) return has(kMemory) && !has(kAuxiliary);
     return has(kAuxiliary) == has(kDual) && (has(kMemory) || job.estimator == kHeavyBall);
   }
 };
 
-// Calls Body(batch, a list with an item for each job, threads), and makes its errors Python's.
-template <PyObject* (*Body)(Batch&, PyObject*, int)>
-PyObject* with_batch(PyObject*, PyObject* arguments) {
-  PyObject *tasks, *items;
-  int threads;
-  if (!PyArg_ParseTuple(arguments, "O!O!i", &PyList_Type, &tasks, &PyList_Type, &items, &threads))
-    return nullptr;
+// Calls the body, and makes its errors Python's.
+template <class Body>
+PyObject* guarded(Body body) {
   try {
-    Batch batch(tasks);
-    return Body(batch, items, threads);
+    return body();
   } catch (const std::bad_alloc&) {
     return PyErr_NoMemory();
   } catch (const Raised&) {
@@ -222,37 +255,29 @@ PyObject* with_batch(PyObject*, PyObject* arguments) {
 // Py_RETURN_NONE and its kin omit the reference under newer headers, which 3.11 needs.
 PyObject* none() { return Py_BuildValue(""); }
 
-PyObject* measure(Batch& batch, PyObject* measures, int threads) {
-  batch.run(kMeasure, threads);
-  for (std::size_t i = 0; i < batch.jobs.size(); ++i) {
-    for (const auto& field : kMeasures) {
-      const double value = batch.jobs[i].measures.*field.member;
-      if (value == 0) continue;
-      const Reference number = checked(PyFloat_FromDouble(value));
-      if (PyObject_SetAttr(item(measures, i), name_of(field.name), number.get())) throw Raised{};
+constexpr const char* kBatch = "marsadmm.Batch";
+
+void destroy(PyObject* capsule) { delete static_cast<Batch*>(PyCapsule_GetPointer(capsule, kBatch)); }
+
+PyObject* bind(PyObject*, PyObject* arguments) {
+  PyObject* jobs;
+  int threads;
+  if (!PyArg_ParseTuple(arguments, "O!i", &PyList_Type, &jobs, &threads)) return nullptr;
+  return guarded([&] {
+    auto batch = std::make_unique<Batch>(threads);
+    for (Py_ssize_t i = 0; i < PyList_Size(jobs); ++i) {
+      if (!batch->bind(PyList_GetItem(jobs, i))) return none();
     }
-  }
-  return none();
+    PyObject* const capsule = checked(PyCapsule_New(batch.get(), kBatch, destroy)).release();
+    batch.release();
+    return capsule;
+  });
 }
 
-PyObject* step(Batch& batch, PyObject* coefficients, int threads) {
-  for (std::size_t i = 0; i < batch.jobs.size(); ++i) {
-    for (const auto& field : kCoefficients)
-      batch.jobs[i].coefficients.*field.member = number(item(coefficients, i), field.name);
-  }
-  batch.run(kStep, threads);
-  const Reference gaps = checked(PyList_New(0));
-  for (const Job& job : batch.jobs) {
-    if (PyList_Append(gaps.get(), checked(PyFloat_FromDouble(job.gap)).get())) throw Raised{};
-  }
-  return PyTuple_Pack(2, gaps.get(), batch.written.get());
-}
-
-PyObject* ascend(Batch& batch, PyObject* betas, int threads) {
-  for (std::size_t i = 0; i < batch.jobs.size(); ++i)
-    batch.jobs[i].coefficients.beta = as_number(item(betas, i));
-  batch.run(kAscend, threads);
-  return none();
+template <void (Batch::*Method)()>
+PyObject* on_batch(PyObject*, PyObject* capsule) {
+  Batch* const batch = static_cast<Batch*>(PyCapsule_GetPointer(capsule, kBatch));
+  return batch ? guarded([&] { return (batch->*Method)(), none(); }) : nullptr;
 }
 
 // The bytes in a row of a contiguous CPU tensor, or 0 for any other.
@@ -314,10 +339,10 @@ PyMethodDef methods[] = {
     {"configure", configure, METH_VARARGS,
      "(to_dlpack, DLPack's table, GOMP_parallel's address, widest instruction set) -> the set in "
      "use"},
-    {"measure", with_batch<measure>, METH_VARARGS, "(tasks, measures to fill in, threads)"},
-    {"step", with_batch<step>, METH_VARARGS,
-     "(tasks, coefficients, threads) -> (gaps, the tensors written)"},
-    {"ascend", with_batch<ascend>, METH_VARARGS, "(tasks, betas, threads): the dual step alone"},
+    {"bind", bind, METH_VARARGS, "(jobs, threads) -> a batch, or None if some tensor does not fit"},
+    {"measure", on_batch<&Batch::measure>, METH_O, "(batch): fills in the jobs' measures"},
+    {"move", on_batch<&Batch::move>, METH_O, "(batch): steps the jobs by their coefficients"},
+    {"ascend", on_batch<&Batch::ascend>, METH_O, "(batch): the paper's dual step"},
     {"put_rows", put_rows, METH_VARARGS,
      "(table, rows, part), as capsules -> whether it could set table[rows] = part"},
     {nullptr, nullptr, 0, nullptr}};

@@ -7,6 +7,7 @@ namespace marsadmm {
 namespace {
 
 constexpr Index kPieceEntries = 4096;   // rows that are independent go in pieces that fit the cache
+constexpr Index kPlainEntries = 16384;  // these take one pass, and are cut only for the threads
 constexpr Index kWorthThreads = 24000;  // entries, below which waking a thread costs more
 
 struct Task {
@@ -21,6 +22,7 @@ struct Task {
 std::vector<Task> cut(std::vector<Job>& jobs) {
   std::vector<Task> tasks;
   for (Job& job : jobs) {
+    job.measures = {}, job.gap = 0;
     const Layout& l = job.layout;
     if (l.batch * l.n * l.p == 0) continue;
     const Index strip = std::max<Index>(round_up(8 * kPieceEntries / l.n, 16), 128);
@@ -34,8 +36,8 @@ std::vector<Task> cut(std::vector<Job>& jobs) {
       continue;
     }
     const bool loose = l.geometry == kPlain || (l.geometry == kSphere && l.column_major);
-    const Index columns = l.batch * l.p,
-                each = loose ? std::max<Index>(kPieceEntries / l.n, 1) : l.p;
+    const Index entries = l.geometry == kPlain ? kPlainEntries : kPieceEntries;
+    const Index columns = l.batch * l.p, each = loose ? std::max<Index>(entries / l.n, 1) : l.p;
     for (Index j = 0; j < columns; j += each) {
       tasks.push_back({&job, j * l.n, l.n, std::min(each, columns - j), 0, {}, {}});
     }
@@ -92,8 +94,8 @@ void perform_as(Task& task, Phase phase, int threads, Scratch own, Scratch share
   Piece<T> piece(*task.job, task.offset,
                  {l.geometry, task.n, task.p, l.column_major, threads, task.pitch}, spare, own);
   if (phase == kMeasure) task.measures = piece.measure();
-  if (phase == kStep) task.gap = piece.step();
-  if (phase == kAscend) piece.ascend();
+  if (phase == kMove) task.gap = piece.step();
+  if (phase == kAscend && task.job->estimator == kRecursive) piece.ascend();
 }
 
 void perform(Task& task, Phase phase, int threads, Scratch own, Scratch shared) {

@@ -37,6 +37,16 @@ void symmetrize(T* a, Index p) {
   }
 }
 
+// Copies the upper triangle to the lower.
+template <class T>
+void mirror(T* a, Index p) {
+  for (Index top = 0; top < p; top += 8) {
+    for (Index j = top + 1; j < p; ++j) {
+      for (Index i = top; i < std::min(top + 8, j); ++i) a[j * p + i] = a[i * p + j];
+    }
+  }
+}
+
 constexpr Index kBlock = 16;
 
 // Row reduction of [A | I] leaves [R | R'^-1], where A = R'R. This does it for one diagonal block,

@@ -3,6 +3,7 @@
 import math
 
 from .._tensors import Group
+from . import rule_of
 from .averages import force_weight
 
 _LARGEST_LAG = 0.15  # of the gradient
@@ -12,7 +13,7 @@ _PERIOD = 37  # prime, so that it does not keep meeting the same batches of a sh
 
 def applies(group: Group) -> bool:
     """Whether the group's estimator has a use for it."""
-    return group["momentum"] is None and not group["adamw"]
+    return group["momentum"] is None and rule_of(group).corrects
 
 
 def is_due(step: int, trust: float) -> bool:

@@ -1,0 +1,63 @@
+"""The finalised points of all parameters, and what the user should know of them."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from .._plumbing.options import describe
+from .._ranks.shards import shared_out, whole
+from .._step.view import View, head_start
+from .._tensors import Group
+from .counted import final_counts
+from .point import has_work, structured_point
+
+_LARGE_CUT, _HARMFUL_CUT = 0.1, 0.5  # of a parameter's norm
+_MOST_NAMES = 3
+
+
+def final_points(
+    groups: list[Group], views: Sequence[View]
+) -> tuple[dict[Tensor, Tensor], list[str]]:
+    """Of the parameters that may change, laid out like them. And the warnings that are due."""
+    finals, ramps, warnings = {}, set(), list(_of_frozen(groups, views))
+    views = [view for view in views if has_work(view)]
+    for view, counts in zip(views, final_counts(views)):
+        final = structured_point(view.gathered(), counts)
+        finals[view.param] = shared_out(view.param, final.point).to(view.param.dtype)
+        if final.lost:
+            warnings.append(
+                f"finalize could not keep {final.lost} zeros or bounds of "
+                f"{describe(groups, view.param)} on its manifold: {final.cause}. "
+                "Train for longer or lower the penalty."
+            )
+        unfinished = {count.ramp for count, _ in counts if view.group["step"] < count.ramp}
+        if final.cut > _LARGE_CUT:
+            ramps |= unfinished
+        if final.cut > _HARMFUL_CUT and not unfinished:
+            warnings.append(
+                f"to meet its count, {describe(groups, view.param)} lost entries with "
+                f"{final.cut:.0%} of its norm. Train for longer, or ask for fewer zeros."
+            )
+    if ramps:
+        warnings.append(
+            f"the zeros come in over ramp={max(ramps)} steps, and fewer have been taken, so the "
+            "finalised model lacks many weights that it has not learnt to do without. For the "
+            "end of a run, set ramp to about half of its steps."
+        )
+    return finals, warnings
+
+
+def _of_frozen(groups: list[Group], views: Sequence[View]) -> Iterator[str]:
+    def lacks_zeros(view: View) -> bool:
+        terms = [term for term in view.terms if term.is_direct and not term.is_fixed]
+        return any(not t.is_count or head_start(t, whole(view.param)) < 1 for t in terms)
+
+    frozen = [v for v in views if not (v.param.requires_grad or has_work(v)) and lacks_zeros(v)]
+    if frozen:
+        names = [describe(groups, view.param) for view in frozen[:_MOST_NAMES]]
+        names += [f"{len(frozen) - _MOST_NAMES} more"] * (len(frozen) > _MOST_NAMES)
+        yield (
+            f"finalize left frozen parameters alone, so their penalty gave them no zeros: "
+            f"{', '.join(names)}. To include them, set requires_grad=True on them, best before "
+            "training. If they are to stay as they are, give them no penalty."
+        )

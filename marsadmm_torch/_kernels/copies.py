@@ -1,0 +1,62 @@
+"""Work on copies: of half-precision and strided weights, of some rows, or of a step on trial."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from .._tensors import working_point, working_points
+from .compiled import put_rows
+from .job import Job
+
+
+def _copy(tensor: Tensor, rows: Tensor | None) -> Tensor:
+    return tensor.clone() if rows is None else tensor.index_select(0, rows).contiguous()
+
+
+def value_of(job: Job) -> Tensor:
+    """The point, as a kernel would see it. Not always a copy."""
+    if job.x is not job.point:
+        return job.x
+    return working_point(job.point, job.tensors.get("master"))
+
+
+def copy_points(jobs: list[Job]) -> None:
+    """Gives each job an x of its own, in its working dtype and laid out like its state."""
+    jobs = [job for job in jobs if job.x is job.point]
+    halves = [job for job in jobs if "master" in job.tensors]
+    for job in jobs:
+        if job.has_gaps and job.rows is None:
+            job.x = job.point.clone(memory_format=torch.contiguous_format)
+        elif job.rows is not None or "master" not in job.tensors:
+            job.x = _copy(job.point, job.rows)
+    if halves:
+        masters = [job.tensors["master"] for job in halves]
+        masters = [m if j.rows is None else _copy(m, j.rows) for j, m in zip(halves, masters)]
+        for job, x in zip(halves, working_points([job.x for job in halves], masters)):
+            job.x = x
+
+
+def copy_state(job: Job, keys: Iterable[str]) -> None:
+    if job.originals is None:
+        job.tensors, job.originals = dict(job.tensors), {}
+    for key in keys:
+        if key in job.tensors and key != "master" and key not in job.originals:
+            job.originals[key] = job.tensors[key]
+            job.tensors[key] = _copy(job.tensors[key], job.rows)
+
+
+def write_back(jobs: list[Job]) -> None:
+    """Each copy goes where it came from."""
+    by_dtype: dict[torch.dtype, list[tuple[Tensor, Tensor]]] = {}
+    for job in jobs:
+        pairs = [(job.point, job.x)]
+        pairs += [(job.tensors["master"], job.x)] if "master" in job.tensors else []
+        pairs += [(old, job.tensors[key]) for key, old in (job.originals or {}).items()]
+        for original, copy in pairs:
+            if job.rows is None:
+                by_dtype.setdefault(original.dtype, []).append((original, copy))
+            else:
+                put_rows(original, job.rows, copy)
+    for pairs in by_dtype.values():
+        torch._foreach_copy_(*zip(*pairs))

@@ -1,0 +1,137 @@
+"""The other ranks, and the wrappers of torch.distributed that an optimizer works under."""
+
+import gc
+import sys
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from .._kernels.job import Job
+from .._plumbing.warn import warn
+from .shards import is_dtensor, local
+from .team import Team, align, replica_groups, team_of
+
+_PERIOD = 100  # steps: rounding alone moves the ranks little, if they share their decisions
+
+
+class Peers:
+    def __init__(self, replicated: Any) -> None:
+        is_group = dist.is_available() and isinstance(replicated, dist.ProcessGroup)
+        if not (replicated is None or isinstance(replicated, bool) or is_group):
+            raise TypeError(
+                f"replicated must be True, False or a process group, got {replicated!r}"
+            )
+        self.replicated, self.searched = replicated, False
+        self.replicas: Any = None  # the process group whose ranks hold the same parameters
+        self.team: Team | None = None
+        self.zero: Any = None  # a weak reference to the ZeroRedundancyOptimizer around us
+        self.on_zero_load: Callable[[], None] = lambda: None
+        self._ddp: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._fsdp: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._unsaid = replicated is None
+
+    def assume_replicated(self) -> None:
+        """A trainer knows that it runs DDP."""
+        if self.replicated is None:
+            self.replicated, self.searched, self._unsaid = True, False, False
+
+    def search(self, params: list[Tensor]) -> None:
+        """No wrapper leaves a sign on what it wraps, so they are sought among all objects."""
+        if not (dist.is_available() and dist.is_initialized()):
+            return
+        zero = _imported("torch.distributed.optim", "ZeroRedundancyOptimizer")
+        fsdp = _imported("torch.distributed.fsdp", "FSDPModule")
+        kinds, ours = (DistributedDataParallel, *zero, *fsdp), set(params)
+        for found in [own for own in gc.get_objects() if issubclass(type(own), kinds)]:
+            if isinstance(found, fsdp) and any(map(is_dtensor, params)):
+                self._fsdp.add(found)
+            if isinstance(found, DistributedDataParallel) and hasattr(found, "_join_config"):
+                self._ddp.update([found] * (not ours.isdisjoint(found.parameters())))
+            plan = getattr(vars(found).get("optim"), "_plan", None)
+            if isinstance(found, zero) and plan and plan.peers is self and not self.zero:
+                self.zero = weakref.ref(found)
+                found.register_load_state_dict_post_hook(lambda _: self.on_zero_load())
+        group = dist.group.WORLD if self.replicated is True else self.replicated
+        # Under ZeRO each rank steps other parameters.
+        self.replicas = group if group and group.size() > 1 and not self.zero else None
+        self.team = team_of(params, self.replicas)
+        self.searched = bool(params) or bool(self.zero)
+        self._unsaid &= dist.get_world_size() > 1 and not (self.zero or self.team)
+
+    def check_before_step(self) -> None:
+        if self._unsaid:
+            self._unsaid = False
+            warn(
+                "several ranks are running. If they all hold these parameters, as under "
+                "DistributedDataParallel, pass replicated=True, or ranks that round differently "
+                "will drift apart. If each has its own, pass replicated=False."
+            )
+        for model in self._ddp if self.replicas else ():
+            if model._join_config.enable and not model._join_config.throw_on_early_termination:
+                raise RuntimeError(
+                    "under Join a rank that has run out of batches takes no steps, so the ranks' "
+                    "optimizers cannot be kept together. Give all ranks as many batches, as "
+                    "DistributedSampler does, or pass throw_on_early_termination=True."
+                )
+
+    def join_measures(self, jobs: Sequence[Job]) -> None:
+        if self.team and jobs:
+            joined = self.team.joined([job.measures for job in jobs], [job.cut for job in jobs])
+            for job, measures in zip(jobs, joined):
+                job.measures = measures
+
+    def keep_together(self, jobs: Sequence[Job]) -> None:
+        """Now and then, all ranks take the first one's parameters and state."""
+        due = [job for job in jobs if job.options.step % _PERIOD == 0]
+        self.align([(j.param, t) for j in due for t in (j.param, *map(j.state.get, j.keys))])
+
+    def align(self, tensors: Sequence[tuple[Tensor, Any]]) -> None:
+        """Each tensor, which belongs to that parameter, takes the first replica's values."""
+        align([(local(own).detach(), replica_groups(p, self.replicas)) for p, own in tensors])
+
+    def across_zero(self, sums: dict[int, float], flag: bool) -> tuple[dict[int, float], bool]:
+        """The sums, key by key, over the ranks' optimizers. And whether any has the flag."""
+        if not self.zero or (wrapper := self.zero()) is None:
+            return sums, flag
+        everyone: list[Any] = [None] * wrapper.world_size
+        dist.all_gather_object(everyone, (sums, flag), wrapper.process_group)
+        totals = {key: sum(own.get(key, 0.0) for own, _ in everyone) for key in sums}
+        return totals, any(own for _, own in everyone)
+
+    def on_any_shard(self, params: Sequence[Tensor], flags: list[bool]) -> list[bool]:
+        if not (self.team and any(map(is_dtensor, params))):
+            return flags
+        return [bool(total) for total in self.team.summed(list(map(float, flags)))]
+
+    def reshard(self) -> None:
+        """After a forward pass with no backward, FSDP2 keeps the weights that it has gathered."""
+        for module in self._fsdp:
+            module.reshard()
+
+    def publish(self) -> None:
+        """After weights have been written outside a step."""
+        self.reshard()
+        if self.zero and (wrapper := self.zero()) is not None:
+            wrapper._sync_params()
+
+    def holds_gradients(self) -> bool:
+        """Whether FSDP2 has gradients of earlier batches that are not yet in `.grad`."""
+        for module in self._fsdp:
+            state = module._get_fsdp_state()
+            groups = getattr(state, "_fsdp_param_groups", None)
+            for group in filter(None, [state._fsdp_param_group] if groups is None else groups):
+                for param in group.fsdp_params:
+                    gathered = getattr(param, "_unsharded_param", None)
+                    pending = (getattr(gathered, "grad", None), param.unsharded_accumulated_grad)
+                    if any(gradient is not None for gradient in pending):
+                        return True
+        return False
+
+
+def _imported(module: str, name: str) -> tuple[type, ...]:
+    kind = getattr(sys.modules.get(module), name, None)
+    return (kind,) if kind else ()

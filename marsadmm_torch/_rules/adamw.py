@@ -1,0 +1,49 @@
+"""AdamW's step, with the penalties' pull in its force."""
+
+from math import sqrt
+from typing import Any
+
+from .._records import AVERAGE, Coefficients, Facts, Measures
+from .._tensors import STEPS
+from .common import (
+    DEEPEST_CUT,
+    Numbers,
+    Options,
+    Rule,
+    Start,
+    floor_of,
+    scaled_length,
+    scaled_rho,
+    set_step,
+)
+
+
+def decide(
+    options: Options, facts: Facts, old: Numbers, measures: Measures, c: Coefficients
+) -> dict[str, Any]:
+    """The averages are stored with their bias, as AdamW's are, so the coefficients correct it."""
+    steps, lr = old[STEPS] + 1, options.lr
+    first, second = map(float, options.group["betas"])
+    first_bias, second_bias = 1 - first**steps, 1 - second**steps
+    power = second * old["power"] + (1 - second) * measures.gradient / facts.size
+    floor = floor_of(options.penalty_weight * facts.slope, facts, power / second_bias)
+    step = max(lr, DEEPEST_CUT * options.peak_lr)
+    rho = scaled_rho(facts, measures, step, floor, power / second_bias)
+
+    set_step(c, options, facts, lr, rho)
+    c.eta, c.length = lr * sqrt(second_bias) / first_bias, scaled_length(facts, lr)
+    c.added, c.pull_gain = 1 - first, first * first_bias
+    c.squares_decay, c.squares_added = second, 1 - second
+    c.floor = floor * sqrt(facts.gain * second_bias)
+    c.epsilon = float(options.group["eps"]) * sqrt(second_bias)
+    return {STEPS: steps, "rho": rho, "eta": lr, "power": power}
+
+
+ADAMW = Rule(
+    decide,
+    AVERAGE,
+    memory="force",
+    tensors={"force": Start.ZEROS, "squares": Start.ZEROS},
+    numbers={"eta": 0.0, "power": 0.0},  # the gradient's mean square, biased as the squares are
+    has_constants=True,
+)

@@ -1,0 +1,54 @@
+"""The weights of the running averages: of the force, of its squares, and of the points."""
+
+from functools import lru_cache
+from math import sqrt
+
+from .._records import Coefficients, Measures
+
+LONGEST_MEMORY, QUIET_MEMORY = 100, 20
+QUIET = 1 / 7  # of the motion under pure noise, which is about alpha
+WINDOW = 7  # the average of points covers about the last seventh of the run
+_ROUNDING = 1e-5
+
+
+@lru_cache(maxsize=64)  # most parameters have taken as many steps
+def force_weight(steps: int) -> float:
+    """alpha: short memory while the point moves fast, and long once noise is what is left."""
+    return min(max(2.5 * steps**-0.8, 1 / LONGEST_MEMORY), 1.0)
+
+
+def memories(
+    steps: int, momentum: float | None, noise: float, drive: float, slope: float
+) -> tuple[float, float]:
+    """The new force's weights in its average, and in that of its squares.
+
+    Where the force dies away, a long memory rings, and squares that faded would blow the force up
+    again, unless a penalty holds a share of the scale.
+    """
+    alpha = force_weight(steps) if momentum is None else max(1 - momentum, 1 / steps)
+    scale, quiet = noise + slope * slope, alpha * QUIET
+    motion = 2 * drive / scale if scale else 0.0
+    if motion >= quiet:
+        return alpha, max(1 / steps, alpha / 2)
+    held = slope / (sqrt(noise) + slope) if slope else 0.0
+    least = (1 - motion / quiet) / QUIET_MEMORY if momentum is None else 0.0
+    return max(alpha, least), max(1 / steps, min(motion + held, quiet) / QUIET / 2)
+
+
+def set_averages(c: Coefficients, alpha: float, trust: float, points: int) -> None:
+    """An average lags and would oscillate. The new force, or its correction, damps that."""
+    c.added, c.correction = alpha, trust * (1 - alpha) / alpha
+    c.fresh = 0.6 * sqrt(alpha) * (1 - trust)
+    c.pull_gain, c.averaged = (1 - c.fresh) * (1 - alpha), WINDOW / (points + WINDOW - 1)
+
+
+def lag_limit(measures: Measures, length: float) -> float:
+    """The farthest that x can be from its average after a step, unless someone has set it.
+
+    An edit that comes at every step is in the lag already, and so does not count.
+    """
+    return 2 * (sqrt(measures.lag) + length) + _ROUNDING * sqrt(measures.point)
+
+
+def was_set(limit: float, measures: Measures) -> bool:
+    return sqrt(measures.lag) > limit

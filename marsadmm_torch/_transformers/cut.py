@@ -1,0 +1,149 @@
+"""Builds the smaller model, and compares its outputs."""
+
+import copy
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._plumbing.closure import same_randomness
+from .._plumbing.precision import exact_maths
+from .._ranks.shards import whole
+from .widths import Uncuttable, Width, skeleton, tensors_of
+
+Choice = dict[Width, dict[str, Tensor]]  # for each reader, the units that stay, in order
+_TOKENS = 12
+
+
+def smaller(model: Any, config: Any, choice: Choice) -> Any:
+    """It shares no memory with the model."""
+    small, copies = skeleton(model, config), dict[int, Tensor]()
+    places: dict[str, list[tuple[int, Tensor]]] = {}
+    for width, kept in choice.items():
+        for axis in width.axes:
+            index = entries(axis.sections, width.units, kept[axis.reader])
+            places.setdefault(axis.tensor, []).append((axis.dim, index))
+    for name, tensor in tensors_of(model).items():
+        if id(tensor) not in copies:  # tied weights stay tied
+            value = whole(tensor).detach()
+            for dim, index in places.get(name, ()):
+                value = value.index_select(dim, index.to(value.device))
+            value = value if name in places else value.clone()
+            is_param = isinstance(tensor, nn.Parameter)
+            copies[id(tensor)] = nn.Parameter(value, tensor.requires_grad) if is_param else value
+        owner, _, key = name.rpartition(".")
+        setattr(small.get_submodule(owner), key, copies[id(tensor)])
+    for name, module in small.named_modules():
+        given = model.get_submodule(name)
+        module.training = given.training
+        for key, value in vars(module).items():
+            if (isinstance(value, Tensor) and value.is_meta) or key == "generation_config":
+                vars(module)[key] = copy.deepcopy(getattr(given, key))
+    return small
+
+
+def entries(sections: tuple[tuple[int, bool], ...], units: int, kept: Tensor) -> Tensor:
+    """The places along an axis that belong to the units that stay."""
+    parts = torch.arange(sum(size for size, _ in sections), device="cpu")
+    own = parts.split([size for size, _ in sections])
+    return torch.cat(
+        [p.view(units, -1)[kept].flatten() if cut else p for p, (_, cut) in zip(own, sections)]
+    )
+
+
+def outputs_of(model: Any, inputs: Any) -> list[Tensor]:
+    device = next(model.parameters()).device
+    with _evaluating(model), exact_maths(), same_randomness({device}):
+        if isinstance(inputs, Mapping):
+            found = model(**{key: _on(value, device) for key, value in inputs.items()})
+        else:
+            given = inputs if isinstance(inputs, tuple | list) else (inputs,)
+            found = model(*(_on(value, device) for value in given))
+    getattr(model, "reshard", lambda: None)()  # FSDP2 keeps what it has gathered
+    return list(_floats(found))
+
+
+def check_agreement(small: Any, inputs: Any, expected: list[Tensor]) -> None:
+    try:
+        found = outputs_of(small, inputs)
+    except Exception as error:
+        raise Uncuttable(f"the smaller model fails to run: {error}") from error
+    rounding = max(torch.finfo(p.dtype).eps for p in (*small.parameters(), torch.empty(0).float()))
+    for ours, theirs in zip(found, expected, strict=True):
+        ours, theirs = (own.float().nan_to_num(torch.nan, 0.0, 0.0) for own in (ours, theirs))
+        if theirs.isnan().any():
+            raise Uncuttable("its outputs have NaN, so nothing can be checked")
+        gap = float((ours - theirs).norm() / theirs.norm().clamp_min(1))
+        if not gap <= rounding**0.55:
+            raise Uncuttable(
+                f"the smaller model's outputs differ by {gap:.1e} of their norm, so something in "
+                "it depends on the units that go"
+            )
+
+
+def made_up_inputs(model: Any) -> tuple[dict[str, Any], list[Tensor]] | None:
+    """The first of the usual kinds that the model takes, and its outputs for them."""
+    for inputs in _candidates(model):
+        try:
+            return inputs, outputs_of(model, inputs)
+        except Exception:  # each family refuses in a way of its own
+            continue
+    return None
+
+
+def _candidates(model: Any) -> Iterator[dict[str, Any]]:
+    config, generator = model.config, torch.Generator().manual_seed(0)
+    parts = [config, *(own for own in vars(config).values() if hasattr(own, "model_type"))]
+
+    def setting(name: str, default: Any) -> Any:
+        return next((v for own in parts if (v := getattr(own, name, None)) is not None), default)
+
+    def noise(*shape: int) -> Tensor:
+        return torch.randn(1, *shape, generator=generator, device="cpu").to(model.dtype)
+
+    words, last = setting("vocab_size", 2), setting("eos_token_id", None)
+    tokens = torch.randint(words // 2, words, (1, _TOKENS), generator=generator, device="cpu")
+    if isinstance(last, int) and last < words:  # some heads read the sentence at its end
+        tokens[0, -1] = last
+    side, frames = setting("image_size", 224), 2 * setting("max_source_positions", 64)
+    sides = side if isinstance(side, list | tuple) else (side, side)
+    makers = {
+        "input_ids": lambda: tokens,
+        "pixel_values": lambda: noise(setting("num_channels", 3), *sides),
+        "input_features": lambda: noise(setting("num_mel_bins", 80), frames),
+        "input_values": lambda: noise(4000),
+    }
+    taken = inspect.signature(model.forward).parameters
+    known = {name: make() for name, make in makers.items() if name in taken}
+    rest: dict[str, Any] = {"decoder_input_ids": tokens} if "decoder_input_ids" in taken else {}
+    choices = [known, *({name: own} for name, own in known.items()), {"input_ids": tokens[None]}]
+    for more in ({"output_hidden_states": True}, {}):
+        yield from (inputs | rest | more for inputs in choices)
+
+
+def _on(value: Any, device: torch.device) -> Any:
+    return value.to(device) if isinstance(value, Tensor) else value
+
+
+def _floats(found: Any) -> Iterator[Tensor]:
+    if isinstance(found, Tensor) and found.is_floating_point():
+        yield whole(found)
+    elif isinstance(found, Mapping):  # there is a map of attention for each head
+        yield from _floats([value for key, value in found.items() if "attentions" not in key])
+    elif isinstance(found, tuple | list):
+        for part in found:
+            yield from _floats(part)
+
+
+@contextmanager
+def _evaluating(model: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
