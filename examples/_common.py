@@ -49,9 +49,9 @@ def load_images(args: argparse.Namespace) -> tuple[Tensor, Tensor]:
 
 
 def batches(*tensors: Tensor, size: int, steps: int) -> Iterator[Any]:
-    """A DataLoader's batches, epoch after epoch, with a progress bar."""
+    """A DataLoader's batches, epoch after epoch, with a progress bar on a terminal."""
     loader = DataLoader(TensorDataset(*tensors), size, shuffle=True, drop_last=True)
-    return iter(tqdm(islice(chain.from_iterable(repeat(loader)), steps), total=steps))
+    return iter(tqdm(islice(chain.from_iterable(repeat(loader)), steps), total=steps, disable=None))
 
 
 def print_structure(x: Tensor) -> None:

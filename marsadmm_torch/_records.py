@@ -60,6 +60,7 @@ class Facts:
 
     size: int = 1  # entries in the step
     compact: bool = False  # all points of its manifold have the same norm
+    smallest_entry: float = 0.0  # what a typical entry counts as at least, since x may start at 0
     is_rotation: bool = False  # it is square and orthogonal
     gain: float = 1.0  # the most that the metric magnifies a gradient
     slope: float = 0.0  # the typical entry of the penalties' subgradient

@@ -1,12 +1,15 @@
 import copy
 import io
 import pickle
+import tarfile
 from pathlib import Path
 
 import geoopt
 import numpy as np
 import pytest
+import released
 import torch
+import torch.distributed.checkpoint as dcp
 from helpers import (
     CANONICAL,
     SPHERE,
@@ -17,6 +20,8 @@ from helpers import (
     snapshot,
     train,
 )
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import StateDictOptions, set_state_dict
 
 from marsadmm_torch import L1, MARSADMM, FiniteDifference
 
@@ -170,15 +175,22 @@ def test_a_network_pickled_with_format_2_goes_on():
 
 
 @pytest.mark.parametrize("name", [*KINDS, "plain", "adamw"])
-def test_format_3_loads_whole_and_continues(name):
+@pytest.mark.parametrize("version", [3, 4])
+def test_later_formats_load_whole_and_continue(version, name):
     kind, loop = kind_and_loop(name)
-    saved = torch.load(FIXTURES / "format_3.pt", weights_only=True)[name]
-    assert saved["after 25"][1]["format_version"] == 3
+    saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=True)[name]
+    assert saved["after 25"][1]["format_version"] == version
     optimizer = resume(kind, saved["after 25"])
-    assert_identical(snapshot(optimizer), saved["after 25"])
-    advance(optimizer, range(25, 30), loop)
+    (params, ours), (_, old) = snapshot(optimizer), saved["after 25"]
+    assert_identical((params, ours["state"]), (saved["after 25"][0], old["state"]))
+    groups = [group | {"format_version": version} for group in ours["param_groups"]]
+    assert_identical(groups, old["param_groups"])
+    advance(optimizer, [25], loop)
+    for group, before in zip(optimizer.param_groups, groups):
+        assert 0.75 < group["step_size"] / before["step_size"] < 1.5
+    advance(optimizer, range(26, 30), loop)
     for x, expected in zip(snapshot(optimizer)[0], saved["after 30"]):
-        assert_near(x, expected, 1e-9)
+        assert_near(x, expected, 0.1 if (kind, version) == ("defaults", 3) else 1e-9)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -241,7 +253,7 @@ def test_penalties_and_operators_stay_the_new_optimizers():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: saved.update(format_version=4), "version 4"),
+        (lambda saved: saved.update(format_version=5), "version 5"),
         (lambda saved: saved["param_groups"].pop(), "groups have"),
         (lambda saved: saved["param_groups"][2].update(shapes=[[3, 4]]), r"shape \(3, 4\)"),
         (lambda saved: saved["param_groups"][2].update(lr=-1), "lr"),
@@ -271,3 +283,39 @@ def test_state_dict_hooks_see_the_whole_state():
     optimizer.register_load_state_dict_post_hook(lambda own: seen.append("dual" in own.state[x]))
     optimizer.load_state_dict(optimizer.state_dict())
     assert seen == [True, True]
+
+
+@pytest.mark.parametrize("layout", ["nested", "flattened"])
+@pytest.mark.parametrize(("version", "converted"), [(2, True), (3, True), (3, False), (4, False)])
+@pytest.mark.filterwarnings("ignore:.*(single process|finalize could not)")
+def test_a_released_distributed_checkpoint_resumes(tmp_path, version, converted, layout):
+    with tarfile.open(FIXTURES / f"distributed_{version}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    dcp_to_torch_save(tmp_path / layout, tmp_path / "whole.pt")
+    options = StateDictOptions(flatten_optimizer_state_dict=layout == "flattened")
+    for kind, expected in torch.load(tmp_path / "expected.pt").items():
+        model, optimizer = released.build(kind)
+        saved = torch.load(tmp_path / "whole.pt", weights_only=False)[kind]
+        if not converted:
+            saved = released.state_of(model, optimizer, layout == "flattened")
+            dcp.load({kind: saved}, checkpoint_id=tmp_path / layout)
+        set_state_dict(
+            model,
+            optimizer,
+            model_state_dict=saved["model"],
+            optim_state_dict=saved["optimizer"],
+            options=options,
+        )
+        released.advance(model, optimizer, [25])
+        steps = [group["step_size"] for group in optimizer.param_groups]
+        assert steps == pytest.approx(expected["step sizes"], rel=0.35), kind
+        assert optimizer.param_groups[0]["step"] == optimizer.state[model.weight]["count"] == 26
+        released.advance(model, optimizer, range(26, 30))
+        tolerance = (
+            1e-9
+            if kind in ("momentum", "adamw") or (kind, version) == ("lr", 3) or version == 4
+            else 0.1
+        )
+        torch.testing.assert_close(
+            list(model.parameters()), expected["after 30"], atol=tolerance, rtol=0
+        )

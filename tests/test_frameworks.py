@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import transformers
-from accelerate import Accelerator
+from accelerate import Accelerator, DistributedType, FullyShardedDataParallelPlugin
 from helpers import (
     STIEFEL,
     assert_identical,
@@ -22,12 +22,14 @@ from helpers import (
     snapshot,
     train,
 )
-from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.callbacks import BackboneFinetuning, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from ranks import on_ranks
 from safetensors.torch import load_file
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
@@ -245,14 +247,17 @@ def test_the_trainers_callback_warns_of_clipping_at_the_start(tmp_path, recwarn,
 class Spread(Bare):
     def on_train_end(self):
         everyone = self.all_gather(self.X.detach())
-        assert self.trainer.optimizers[0]._replicated and torch.equal(*everyone)
+        assert self.trainer.optimizers[0]._plan.peers.replicas and torch.equal(*everyone)
 
 
-def test_lightnings_callback_under_ddp(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if torch.backends.mps.is_built() else "lo")
+def fit_under_ddp(tmp_path):
     callbacks = [ModelCheckpoint(tmp_path, "saved"), Finalize()]
-    spread = {"strategy": "ddp_spawn", "devices": 2, "enable_checkpointing": True}
+    spread = {"strategy": "ddp", "devices": 2, "enable_checkpointing": True}
     trainer(12, callbacks=callbacks, **spread).fit(Spread(), loader())
+
+
+def test_lightnings_callback_under_ddp(tmp_path):
+    on_ranks(fit_under_ddp, tmp_path, dtype=torch.float32)
     assert (
         torch.load(tmp_path / "saved.ckpt", weights_only=True)["state_dict"]["X"] == 0
     ).sum() > 3
@@ -330,9 +335,8 @@ def test_accelerate(tmp_path, loop):
     assert_identical(snapshot(optimizer), by_hand([*loader()] * 2, loop))
 
 
-def _rank(rank, folder):
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+def under_ddp_and_zero():
+    rank = dist.get_rank()
     results = {}
     for loop in ("closure", "plain"):
         for as_view in (False, True):
@@ -343,7 +347,6 @@ def _rank(rank, folder):
             train(optimizer, model, halves, loop)
             optimizer.kkt(closure_of(optimizer, lambda m=model, half=halves[0]: m(half)))
             results[loop, as_view] = copy.deepcopy(snapshot(optimizer))
-    torch.save(results, folder / f"{rank}.pt")
 
     whole, shared = PCA(), PCA()
     groups = [{"params": [shared.X], "penalty": shared.penalty}, {"params": [shared.mean]}]
@@ -355,17 +358,143 @@ def _rank(rank, folder):
     assert (shared.X == 0).any()
     with pytest.raises(RuntimeError, match="ZeroRedundancyOptimizer"):
         train(zero, shared, loader())
+    return results
 
-    dist.destroy_process_group()
 
-
-def test_two_ranks_stay_identical_and_match_one_process(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if torch.backends.mps.is_built() else "lo")
-    torch.multiprocessing.spawn(_rank, (tmp_path,), nprocs=2)
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+def test_two_ranks_stay_identical_and_match_one_process():
+    first, second = on_ranks(under_ddp_and_zero, dtype=torch.float32)
     assert_identical(first, second)
     for (loop, _), (params, _) in first.items():
         model = PCA().double()
         train(model.configure_optimizers(), model, [b.double() for b in loader()] * 3, loop)
         for ours, expected in zip(params, model.parameters()):
             assert_near(ours, expected, 1e-9)
+
+
+def test_a_finished_lightning_run_that_is_started_again_ends_alike(tmp_path):
+    models, saver = [PCA(), PCA()], ModelCheckpoint(tmp_path)
+    trainer(8, callbacks=[saver, Finalize()], enable_checkpointing=True).fit(models[0], loader())
+    trainer(8, callbacks=[Finalize()]).fit(models[1], loader(), ckpt_path=saver.best_model_path)
+    assert (models[0].X == 0).any() and torch.equal(models[0].X, models[1].X)
+
+
+@pytest.mark.parametrize("hook", ["on_before_backward", "on_before_optimizer_step"])
+def test_a_checkpoint_in_the_middle_of_a_batch_changes_nothing(tmp_path, hook):
+    def save(own, *_):
+        if own.global_step in (3, 60):
+            own.save_checkpoint(tmp_path / "spike.ckpt")
+
+    saver, models = lightning.pytorch.callbacks.LambdaCallback(**{hook: save}), [PCA(), PCA()]
+    for model, more in zip(models, ([], [saver])):
+        trainer(8, callbacks=[Finalize(), *more]).fit(model, loader())
+    assert torch.equal(models[0].X, models[1].X)
+    assert (torch.load(tmp_path / "spike.ckpt")["state_dict"]["X"] == 0).any()
+
+
+class WithBackbone(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.backbone, self.head = nn.Linear(8, 8), nn.Linear(8, 8)
+
+    def training_step(self, batch):
+        return (self.head(self.backbone(batch)) - batch).square().mean()
+
+    def configure_optimizers(self):
+        return MARSADMM(self.head.parameters(), penalty=L1(0.001))
+
+
+def test_lightnings_fine_tuning_multiplies_the_automatic_step_and_resumes(tmp_path):
+    def fit(epochs, path=None):
+        model, own = WithBackbone(), trainer(epochs, callbacks=[BackboneFinetuning(1), Finalize()])
+        own.fit(model, loader(), ckpt_path=path, weights_only=True)
+        own.save_checkpoint(tmp_path / f"{epochs}.ckpt")
+        return model.backbone.weight, own.optimizers[0].param_groups[1]
+
+    weight, group = fit(2)
+    assert group["auto_lr"] and group["lr"] == pytest.approx(0.1)
+    assert 0 < (weight - WithBackbone().backbone.weight).norm() < 0.1 * weight.norm()
+    weight, group = fit(3, tmp_path / "2.ckpt")
+    assert group["auto_lr"] and group["step"] == 16
+
+
+@pytest.mark.parametrize("wrapper", ["Fabric", "Accelerate"])
+def test_a_wrapper_and_its_optimizer_agree_on_the_weights(wrapper):
+    ends = []
+    for wrapped in (False, True):
+        model = PCA()
+        optimizer = inner = model.configure_optimizers()
+        if wrapped and wrapper == "Fabric":
+            optimizer = lightning.Fabric(accelerator="cpu", devices=1).setup_optimizers(inner)
+        elif wrapped:
+            optimizer = Accelerator(cpu=True).prepare(inner)
+        for _ in range(8):
+            optimizer.eval()
+            train(optimizer, model, loader(), "plain")
+        getattr(optimizer, "finalize", inner.finalize)()
+        ends.append(snapshot(inner))
+    assert_identical(*ends)
+    assert (model.X == 0).any()
+
+
+def test_the_trainers_best_model_stays_when_a_finished_job_is_started_again(tmp_path):
+    def fit(resume):
+        torch.manual_seed(0)
+        model, rows = Pretrained(Config()), [{"rows": row, "labels": 0} for row in samples(64, 8)]
+        arguments = transformers.TrainingArguments(
+            tmp_path,
+            **{"num_train_epochs": 3, "eval_strategy": "epoch", "save_strategy": "epoch"},
+            **{"load_best_model_at_end": True, "greater_is_better": True, "max_grad_norm": 0},
+            **{"use_cpu": True, "disable_tqdm": True, "report_to": "none"},
+        )
+        optimizers = MARSADMM(model.parameters(), penalty=L1(0.1)), None
+        own = transformers.Trainer(model, arguments, None, rows, rows, optimizers=optimizers)
+        own.add_callback(huggingface.Finalize())
+        own.train(resume)
+        own.evaluate()
+        assert own.state.best_model_checkpoint.endswith("-8")
+        return model.encoder.weight
+
+    for resume in (None, True):
+        weight = fit(resume)
+        best = load_file(tmp_path / "checkpoint-8/model.safetensors")["encoder.weight"]
+        assert torch.equal(weight, best)
+
+
+def with_the_trainer(folder):
+    spread = {"ddp_backend": "gloo"} if dist.is_initialized() else {}
+    size = {"per_device_train_batch_size": 32 if spread else 64}
+    options = {"callback": huggingface.Finalize} | size | spread
+    weight = hugging_face(folder, **options)
+    resumed = hugging_face(folder / "again", str(folder / "checkpoint-20"), **options)
+    assert_near(resumed, weight, 1e-9)
+    return weight.detach()
+
+
+def test_the_trainer_on_two_ranks(double, tmp_path):
+    first, second = on_ranks(with_the_trainer, tmp_path / "two")
+    assert torch.equal(first, second) and (first == 0).sum() == 12
+    assert_near(first, with_the_trainer(tmp_path / "one"), 1e-6)
+
+
+def with_accelerate():
+    torch.manual_seed(0)
+    model = nn.Sequential(orthogonal(nn.Linear(8, 3)), nn.Tanh(), nn.Linear(3, 8))
+    weights = {"params": [model[0].weight, model[2].weight], "penalty": Sparsity(0.5, ramp=20)}
+    optimizer = MARSADMM([weights, {"params": [model[0].bias, model[2].bias]}])
+    if dist.is_initialized():
+        accelerator = Accelerator(cpu=True)
+        # Accelerate turns FSDP on only where it finds an accelerator.
+        accelerator.state.distributed_type = DistributedType.FSDP
+        accelerator.state.fsdp_plugin = FullyShardedDataParallelPlugin(fsdp_version=2)
+        model, optimizer = accelerator.prepare(model, optimizer)
+        assert isinstance(model[0].weight, DTensor)
+    batches = [batch.double() for batch in samples(240, 8).chunk(30)]
+    train(optimizer, lambda batch: (model(batch) - batch).square().mean(), batches, "plain")
+    optimizer.eval()
+    with torch.no_grad():
+        return model(batches[0])
+
+
+def test_accelerates_fsdp2(double):
+    assert_near(on_ranks(with_accelerate)[1], with_accelerate(), 1e-5)

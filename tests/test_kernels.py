@@ -1,11 +1,17 @@
 """The compiled kernel and torch.compile, each against the tensor kernel."""
 
+import ctypes
+import faulthandler
+import gc
 import math
+import operator
 import os
 import re
 import signal
 import subprocess
 import sys
+import weakref
+from functools import partial
 from pathlib import Path
 
 import geoopt
@@ -25,8 +31,10 @@ from helpers import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.harness.meters import Traffic
 from marsadmm_torch import L1, MARSADMM, GroupLasso, Sparsity, unit_norm
-from marsadmm_torch._kernels import Batch, chunks, compiled, traced
+from marsadmm_torch._kernels import chunks, compiled, tensor, traced
+from marsadmm_torch._step import update
 
 MANIFOLDS = [STIEFEL, CANONICAL, SPHERE, geoopt.Euclidean()]
 OPTIONS = [
@@ -228,14 +236,14 @@ def test_a_failing_compiler_warns_and_the_step_runs(double, monkeypatch):
 
 
 @pytest.mark.parametrize("manifold", MANIFOLDS)
-def test_the_kernels_agree_after_the_early_looks(double, manifold):
+def test_the_kernels_agree_after_the_early_reviews(double, manifold):
     starts = [manifold.projx(torch.randn(12, 3)) for _ in range(2)]
     ours, theirs = (run(starts, manifold, {}, L1(0.03), "plain", f, 45) for f in (None, False))
     assert_agree(ours, theirs, 1e-7)
 
 
 @pytest.mark.parametrize("options", [OPTIONS[0], OPTIONS[5]])
-def test_the_kernels_agree_on_strips_of_unit_columns(double, instructions, options):
+def test_the_kernels_agree_on_unit_columns(double, instructions, options):
     ends = []
     for fused in (None, False):
         torch.manual_seed(0)
@@ -271,35 +279,47 @@ def test_a_pending_negation_is_obeyed(fused, what):
 
 def test_data_that_is_replaced_within_a_step_is_not_written_to_freed_memory(monkeypatch):
     x = torch.nn.Parameter(torch.ones(2**22))  # so large that freeing it unmaps it
-    optimizer, measure = MARSADMM([x]), Batch.measure
+    optimizer, measure = MARSADMM([x]), update.measure
     train(optimizer, lambda _: x.sum(), range(2), "plain")
 
     def measure_and_replace(*arguments):
         found = measure(*arguments)
-        for tensor in (x, x.grad, optimizer.state[x]["force"]):
-            tensor.data = torch.full_like(tensor, 7.0)
+        for own in (x, x.grad, optimizer.state[x]["force"]):
+            own.data = torch.full_like(own, 7.0)
         return found
 
-    monkeypatch.setattr(Batch, "measure", measure_and_replace)
+    monkeypatch.setattr(update, "measure", measure_and_replace)
     optimizer.step()
     assert (x == 7).all()
 
 
+def _with_move_after(send):
+    build = compiled.Batch.__init__
+
+    def built(batch, bound):
+        build(batch, bound)
+        batch.move = partial(list, map(operator.call, [send, batch.move]))
+
+    return built
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it calls the C library's kill")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize(("phase", "steps"), [("measure", 3), ("step", 4)])
+@pytest.mark.parametrize(("phase", "steps"), [("measure", 3), ("move", 4)])
 def test_an_interrupted_step_is_whole_or_not_taken(monkeypatch, fused, number, phase, steps):
     start = [STIEFEL.random(9, 3).detach()]
     expected, ours = (run(start, STIEFEL, {}, L1(0.03), "plain", fused, 3) for _ in range(2))
     if steps == 4:
         expected.step()
-    real = getattr(Batch, phase)
-
-    def interrupted(*arguments):
-        found = real(*arguments)
-        signal.raise_signal(number)
-        return found
-
-    monkeypatch.setattr(Batch, phase, interrupted)
+    if phase == "move" and fused is None:  # the signal arrives within the C++
+        send = partial(ctypes.PyDLL(None).kill, os.getpid(), int(number))
+        monkeypatch.setattr(compiled.Batch, "__init__", _with_move_after(send))
+    else:
+        owner = update if phase == "measure" else tensor.Batch
+        real = getattr(owner, phase)
+        monkeypatch.setattr(
+            owner, phase, lambda *given: (real(*given), signal.raise_signal(number))
+        )
     before = signal.signal(number, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -341,11 +361,8 @@ x = m.unit_norm(torch.nn.Linear(4096, 2048), dim=0).weight
 optimizer, x.grad = m.MARSADMM([x]), torch.ones_like(x)
 optimizer.step()
 from marsadmm_torch._kernels import compiled
-real = compiled.Kernel.__init__
-def widened(self, jobs):
-    real(self, jobs)
-    self.threads = 32  # so that this kernel is the first to ask for the workers
-compiled.Kernel.__init__ = widened
+# So that this kernel is the first to ask for the workers.
+compiled.as_they_are = lambda jobs: compiled.Batch(compiled.native.bind(jobs, 32))
 peak = lambda: 1024 * int(re.search(r"VmPeak:\\s*(\\d+)", open("/proc/self/status").read())[1])
 before = peak()
 optimizer.step()
@@ -356,3 +373,69 @@ assert (torch.full((2**22,), 1e-30) * 1e-10).view(torch.int32).all()
     environment = os.environ | {"MALLOC_ARENA_MAX": "1"}
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, env=environment)
     assert done.returncode == 0, done.stderr.decode()
+
+
+@pytest.mark.parametrize("by_columns", [False, True])
+@pytest.mark.parametrize("size", [2, 7, 150])
+def test_the_kernels_agree_on_the_orthogonalised_direction(double, instructions, size, by_columns):
+    starts = [STIEFEL.random(2, size, size).detach().contiguous(), STIEFEL.random(size + 1, size)]
+    starts = [x.detach().mT.contiguous().mT if by_columns else x.detach() for x in starts]
+    torch.set_num_threads(2)
+    assert_agree(*(run(starts, STIEFEL, {}, None, "plain", f, 6) for f in (None, False)), 1e-9)
+
+
+def test_a_rotation_moves_alike_in_all_planes(fused):
+    x = geoopt.ManifoldParameter(torch.eye(6), STIEFEL)
+    sizes = torch.tensor([1.0, 0.2, 0.05])
+    planes = torch.kron(sizes.diag(), torch.tensor([[0.0, 1], [-1, 0]]))
+    basis = STIEFEL.random(6, 6).detach()
+    x.grad = basis @ planes @ basis.T
+    MARSADMM([x], fused=fused).step()
+    turns = torch.linalg.svdvals(x.detach() - torch.eye(6))
+    assert turns.min() > 0.5 * turns.max() > 0
+
+
+@pytest.mark.parametrize("make", [MARSADMM, MARSADMM.adamw])
+def test_state_that_is_replaced_is_freed(fused, make):
+    x = torch.nn.Parameter(torch.ones(9))
+    optimizer = make([x], penalty=L1(0.1), fused=fused)
+    train(optimizer, lambda _: x.sum(), range(4), "plain")
+    state = optimizer.state[x]
+    old = {k: weakref.ref(t.untyped_storage()) for k, t in state.items() if torch.is_tensor(t)}
+    state.update({key: state[key].clone() for key in old})
+    gc.collect()
+    assert len(old) > 2 and not any(memory() is not None for memory in old.values())
+    before = state["force"].clone()
+    optimizer.step()
+    assert not torch.equal(state["force"], before)
+
+
+def test_half_precision_is_copied_a_chunk_at_a_time(fused, monkeypatch):
+    monkeypatch.setattr(chunks, "_SMALLEST_CHUNK", 1)
+    monkeypatch.setattr(chunks, "_LARGEST_CHUNK", 1000)
+    xs = [torch.nn.Parameter(torch.ones(1000, dtype=torch.bfloat16)) for _ in range(40)]
+    optimizer = MARSADMM.adamw(xs, fused=fused)
+    train(optimizer, lambda _: sum(xs).sum(), range(2), "plain")
+    with Traffic() as traffic:
+        optimizer.step()
+    assert 0 < traffic.peak < 0.3 * 4 * 40 * 1000
+
+
+@pytest.mark.skipif(os.name != "posix", reason="faulthandler registers no signals elsewhere")
+def test_a_step_leaves_signal_handlers_and_tf32_as_they_were(fused, tmp_path):
+    x, handled = torch.nn.Parameter(torch.ones(4)), []
+    before = signal.signal(signal.SIGTERM, lambda *_: handled.append(True))
+    try:
+        torch.backends.cuda.matmul.allow_tf32 = True
+        torch.backends.mkldnn.matmul.fp32_precision = "bf16"
+        with open(tmp_path / "stack", "w") as log:
+            faulthandler.register(signal.SIGTERM, log, chain=True)
+            train(MARSADMM([x], fused=fused), lambda _: x.sum(), range(3), "plain")
+            signal.raise_signal(signal.SIGTERM)
+        assert handled and (tmp_path / "stack").read_text()
+        assert torch.backends.cuda.matmul.allow_tf32
+        assert torch.backends.mkldnn.matmul.fp32_precision == "bf16"
+    finally:
+        faulthandler.unregister(signal.SIGTERM)
+        signal.signal(signal.SIGTERM, before)
+        torch.set_float32_matmul_precision("highest")

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from marsadmm_torch import MARSADMM, GroupSparsity, Sparsity, orthogonal, unit_norm
+from marsadmm_torch import MARSADMM, GroupSparsity, KeepZeros, Sparsity, orthogonal, unit_norm
 from marsadmm_torch._penalties import selection
 from marsadmm_torch._penalties.ranking import by_size
 
@@ -159,3 +159,88 @@ def test_finalize_long_before_the_ramp_ends_warns(recwarn):
         train(optimizer, lambda _, x=x: x.sin().sum(), range(40), "plain")
         optimizer.finalize()
     assert ["ramp=1000" in str(warning.message) for warning in recwarn] == [True]
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_zeros_come_in_over_the_optimizers_steps_even_with_no_gradient(fused, shared):
+    busy, seldom, never = xs = [nn.Parameter(torch.randn(10, 20)) for _ in range(3)]
+    optimizer = MARSADMM(xs, penalty=Sparsity(0.8, ramp=40, shared=shared), fused=fused)
+    for steps, share in ((range(21), 0.7), (range(21, 41), 0.8)):
+        train(optimizer, lambda k: (busy if k % 13 else seldom).sin().sum(), steps, "plain")
+        assert zeros(xs) == share * 600 and (shared or zeros([never]) == zeros([busy]))
+    optimizer.finalize()
+    assert zeros(xs) == 480
+
+
+def test_the_ramp_waits_while_its_whole_group_is_frozen():
+    head, body = nn.Parameter(torch.randn(5)), nn.Parameter(torch.randn(100), requires_grad=False)
+    optimizer = MARSADMM([{"params": head}, {"params": body, "penalty": Sparsity(0.8, ramp=20)}])
+    for steps, expected in ((30, 0), (11, 70)):
+        train(optimizer, lambda _: head.sum() + body.sin().sum(), range(steps), "plain")
+        assert zeros([body]) == expected
+        body.requires_grad_()
+
+
+def test_weights_with_other_zeros_that_are_loaded_keep_their_entries(fused):
+    x = nn.Parameter(torch.arange(1.0, 11))
+    optimizer = MARSADMM.adamw([x], penalty=Sparsity(0.5, ramp=20), fused=fused)
+    train(optimizer, lambda _: x.sum(), range(23), "plain")
+    with torch.no_grad():
+        x.copy_(x.flip(0))
+    train(optimizer, lambda _: x.sum(), range(1), "plain")
+    assert x[:5].min() > 5
+    train(optimizer, lambda _: x.sum(), range(10), "plain")
+    assert x[:5].all() and not x[5:].any()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("dim", [0, 1])
+def test_blocks_vanish_together(fused, dim, shared):
+    target = torch.tensor([3.0, 0.1, 1, 1, 0.5, 0.5, 2, 2]).expand(3, 8)
+    target = target if dim == 0 else target.T
+    x = nn.Parameter(target.clone())
+    count = GroupSparsity(keep=2, dim=dim, block=2, ramp=20, shared=shared)
+    expected = [True, True, False, False, False, False, True, True]
+    assert count.prox(target, 1.0).any(dim).tolist() == expected
+    optimizer = MARSADMM([x], 0.01, penalty=count, fused=fused)
+    train(optimizer, lambda _: (x - target).square().sum(), range(25), "plain")
+    optimizer.finalize()
+    assert x.any(dim).tolist() == expected
+    with pytest.raises(ValueError, match="blocks of 3"):
+        MARSADMM([x], penalty=GroupSparsity(0.5, dim=dim, block=3))
+
+
+@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_keep_zeros_holds_the_pattern_through_a_checkpoint_and_finalize(fused, make, dtype):
+    (model, weights), inputs = network(), torch.randn(50, 12).to(dtype)
+    MARSADMM(weights, penalty=Sparsity(0.5)).finalize()
+    model.to(dtype)
+    patterns, start = [weight != 0 for weight in weights], weights[0].detach().clone()
+    optimizer = make(weights, penalty=KeepZeros(), fused=fused)
+    for _ in range(2):
+        train(optimizer, lambda _: (model(inputs) - inputs[:, :4]).square().mean(), range(15))
+        assert all(torch.equal(w != 0, own) for w, own in zip(weights[:2], patterns))
+        saved, optimizer = optimizer.state_dict(), make(weights, penalty=KeepZeros(), fused=fused)
+        optimizer.load_state_dict(saved)  # the orthonormal one has no exact zeros just now
+    optimizer.finalize()
+    assert all(torch.equal(weight != 0, own) for weight, own in zip(weights, patterns))
+    assert not torch.equal(weights[0], start) and orthogonality_error(weights[2].T) < 0.02
+
+
+def test_keep_zeros_equals_adamw_with_masked_gradients(double):
+    mask = torch.rand(30) < 0.5
+    xs = [nn.Parameter(mask * torch.arange(1.0, 31).sin()) for _ in range(2)]
+    xs[1].register_hook(lambda gradient: gradient * mask)
+    pair = MARSADMM.adamw(xs[:1], penalty=KeepZeros()), torch.optim.AdamW(xs[1:])
+    for x, optimizer in zip(xs, pair):
+        train(optimizer, lambda _, x=x: (x - 1).square().sum(), range(30), "plain")
+    assert_near(*xs, 1e-12)
+
+
+def test_a_count_beside_keep_zeros_adds_to_them():
+    x = nn.Parameter(torch.arange(20.0) % 4)
+    optimizer = MARSADMM([x], penalty=[Sparsity(0.5, ramp=20), KeepZeros()])
+    train(optimizer, lambda _: (x - 5).square().sum(), range(45), "plain")
+    optimizer.finalize()
+    assert zeros([x]) == 10 and not x[::4].any()

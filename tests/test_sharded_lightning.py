@@ -1,13 +1,10 @@
 """FSDP2 through Lightning's ModelParallelStrategy, on two ranks."""
 
-import os
-
 import lightning
 import torch
-import torch.distributed as dist
 from helpers import assert_identical, assert_near, orthogonality_error
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import ModelParallelStrategy
+from ranks import on_ranks
 from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.utils.data import DataLoader
@@ -29,6 +26,9 @@ class Task(lightning.LightningModule):
     def training_step(self, batch):
         return (self.net(batch) - batch).square().mean()
 
+    def validation_step(self, batch):
+        self.net(batch)
+
     def configure_optimizers(self):
         layers, count = self.net[::2], Sparsity(0.5, ramp=20, shared=True)
         weights = {"params": [layer.weight for layer in layers], "penalty": count}
@@ -42,34 +42,27 @@ def fitted(epochs, resume=None, **options):
         accelerator="cpu", max_epochs=epochs, callbacks=[Finalize()], **options
     )
     rows = torch.randn(64, 12, generator=torch.Generator().manual_seed(1))
-    trainer.fit(Task(), DataLoader(rows, 8), ckpt_path=resume)
+    trainer.fit(Task(), DataLoader(rows, 8), DataLoader(rows, 64), ckpt_path=resume)
     return trainer
 
 
-def _rank(rank, folder, port):
-    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
-    torch.set_num_threads(1)
-    torch.set_default_dtype(torch.float64)
-
+def on_a_rank(folder):
     def sharded(epochs, resume=None, distributed=True):
         strategy = ModelParallelStrategy(2, 1, save_distributed_checkpoint=distributed)
         return fitted(epochs, resume, strategy=strategy, devices=2)
 
     def values(trainer):
-        return [param.full_tensor() for param in trainer.model.parameters()]
+        return [param.full_tensor() for param in trainer.model.state_dict().values()]
 
     whole = values(sharded(4))
     for distributed in (True, False):
         sharded(2, None, distributed).save_checkpoint(path := folder / f"{distributed}.ckpt")
         assert_identical(values(sharded(4, path, distributed)), whole)
-    torch.save(whole, folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    return whole
 
 
-def test_it_finalises_resumes_and_matches_one_process(double, tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if torch.backends.mps.is_built() else "lo")
-    torch.multiprocessing.spawn(_rank, (tmp_path, LightningEnvironment().main_port), nprocs=2)
-    found = torch.load(tmp_path / "0.pt")
+def test_it_finalises_resumes_and_matches_one_process(double, tmp_path):
+    found, _ = on_ranks(on_a_rank, tmp_path)
     for ours, expected in zip(found, fitted(4).model.parameters(), strict=True):
         assert_near(ours, expected, 1e-8)
     assert orthogonality_error(found[0].T) < 1e-12

@@ -1,20 +1,22 @@
 """FSDP2, tensor parallelism and replicas, on gloo over loopback, against one process."""
 
 import copy
-import datetime
 import math
-import warnings
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from helpers import assert_identical, assert_near, orthogonality_error, train
+from ranks import on_ranks
 from torch import nn
+from torch.distributed.algorithms.join import Join
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Partial
 from torch.distributed.tensor.debug import CommDebugMode
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
@@ -194,7 +196,7 @@ def goes_on_like_one_process(folder, build):
     assert_same(loaded[0], reference[0])
 
 
-def replicas_stay_together():
+def replicas_stay_together(_):
     """Noise on one rank's weights stands in for another processor's rounding."""
     for replicated in (True, False):
         model = network()
@@ -222,45 +224,154 @@ def tensor_parallel(model, mesh):
     return parallelize_module(model, mesh, {"6": ColwiseParallel(), "8": RowwiseParallel()})
 
 
-def _rank(rank, ranks, folder):
-    torch.set_num_threads(1)
-    torch.set_default_dtype(torch.float64)
-    warnings.simplefilter("ignore")
-    patience = datetime.timedelta(minutes=5)
-    store = f"file://{folder}/store{ranks}"
-    dist.init_process_group("gloo", store, rank=rank, world_size=ranks, timeout=patience)
-    mesh = init_device_mesh("cpu", (ranks,))
-    if ranks == 2:
-        like_one_process(partial(sharded, mesh=mesh), [CASES[0], CASES[4]])
-        like_one_process(partial(tensor_parallel, mesh=mesh), [CASES[0], CASES[7]], split=False)
-        a_checkpoint_resumes_exactly(mesh, folder)
-        collectives_do_not_grow_with_the_layers(mesh)
-        the_meta_device_keeps_the_manifolds(mesh)
-        the_rest_is_refused(mesh)
-        replicas_stay_together()
-    elif ranks == 3:
-        like_one_process(partial(sharded, mesh=mesh), CASES, steps=23)
-        goes_on_like_one_process(folder, partial(sharded, mesh=mesh))
-        a_nan_on_one_rank_stops_all(mesh)
-    else:
-        hybrid = init_device_mesh("cpu", (2, 2), mesh_dim_names=("replicate", "shard"))
-        like_one_process(partial(sharded, mesh=hybrid), [CASES[4]], steps=23)
-        a_nan_on_one_rank_stops_all(hybrid)
-    dist.destroy_process_group()
+def on_mesh(function, shape, *arguments):
+    names = ("replicate", "shard") if len(shape) > 1 else None
+    function(init_device_mesh("cpu", shape, mesh_dim_names=names), *arguments)
 
 
-@pytest.fixture
-def spawn(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if torch.backends.mps.is_built() else "lo")
-    return lambda ranks: torch.multiprocessing.spawn(_rank, (ranks, tmp_path), nprocs=ranks)
+def run(function, *arguments, shape=(2,)):
+    on_ranks(on_mesh, function, shape, *arguments, size=math.prod(shape))
+
+
+def shards_equal_one_process(mesh, cases, steps):
+    like_one_process(partial(sharded, mesh=mesh), cases, steps=steps)
+
+
+def tensor_parallelism_equals_one_process(mesh):
+    like_one_process(partial(tensor_parallel, mesh=mesh), [CASES[0], CASES[7]], split=False)
+
+
+def a_rotation_and_an_empty_shard_with_a_count(mesh):
+    ends = []
+    for is_sharded in (True, False):
+        torch.manual_seed(0)
+        model = nn.Sequential(orthogonal(nn.Linear(6, 6)), nn.Linear(6, 8), nn.Linear(8, 1))
+        model[2].weight.data[0, 0] = 0
+        model = fully_shard(model, mesh=mesh) if is_sharded else model
+        counted = [layer.weight for layer in model[1:]]
+        penalties = [m.KeepZeros(), m.Sparsity(0.5, ramp=20)]
+        groups = [{"params": counted, "penalty": penalties[1]}, {"params": model[0].parameters()}]
+        optimizer = MARSADMM([*groups, {"params": model[1].bias, "penalty": penalties[0]}])
+        fit(model, optimizer, range(23))
+        optimizer.finalize()
+        ends.append(model)
+    assert_same(*ends)
+
+
+def a_validation_leaves_no_stale_weights(mesh):
+    models = fully_shard(network(), mesh=mesh), network()
+    pair = [optimizer_for(model, penalty=m.L1(0.01), replicated=False) for model in models]
+    for model, optimizer in zip(models, pair):
+        fit(model, optimizer, range(12))
+    for act in (MARSADMM.eval, MARSADMM.train, MARSADMM.finalize):
+        with torch.no_grad():
+            for model, optimizer in zip(models, pair):
+                model(torch.ones(6))
+                act(optimizer)
+            assert_near(*(model(torch.ones(6)) for model in models), 1e-8)
+
+
+def weights_that_one_rank_changes_stay(mesh):
+    model = sharded(network(), mesh)
+    optimizer = optimizer_for(model, penalty=m.L1(0.01))
+    fit(model, optimizer, range(12))
+    optimizer.eval()
+    model[8].weight.detach().to_local().add_(dist.get_rank())
+    before = values(model)[8]
+    optimizer.train()
+    assert torch.equal(values(model)[8], before)
+
+
+def a_closure_may_finish_an_accumulation(mesh):
+    for sync in (True, False):
+        models = fully_shard(network(), mesh=mesh), network()
+        for model in models:
+            optimizer = optimizer_for(model, replicated=False)
+
+            def backward(half, sync, model=model):
+                getattr(model, "set_requires_gradient_sync", bool)(sync)
+                (loss := model(half).square().mean()).backward()
+                return loss
+
+            for first, last in torch.arange(576.0).sin().view(12, 2, 4, 6):
+                optimizer.zero_grad()
+                backward(first, sync)
+                optimizer.step(partial(backward, last, True))
+        assert_same(*models)
+
+
+def a_shared_count_gathers_no_zeros(mesh):
+    model = fully_shard(nn.Sequential(*(nn.Linear(64, 64, False) for _ in range(16))), mesh=mesh)
+    optimizer = MARSADMM.adamw(model.parameters(), penalty=m.Sparsity(0.9, ramp=20, shared=True))
+    train(optimizer, lambda _: model(torch.ones(64)).sum(), range(22), "plain")
+    with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather:
+        optimizer.finalize()
+    assert 0 < max(len(call.args[1]) for call in gather.call_args_list) < 0.1 * 8 * 64**2
+    assert sum(int((own == 0).sum()) for own in values(model)) == round(0.9 * 16 * 64**2)
+
+
+def join_is_refused_at_the_first_step(_):
+    wrapper = DistributedDataParallel(model := network())
+    before = copy.deepcopy(values(model))
+    with pytest.raises(RuntimeError, match="Join"), Join([wrapper]):
+        fit(wrapper, optimizer_for(model, replicated=True), range(1 + dist.get_rank()))
+    assert_identical(before, values(model))
+
+
+def zero_ignores_replicated_and_shares_a_nan(_):
+    models = nn.Linear(6, 2), nn.Linear(6, 2)
+    models[1].load_state_dict(models[0].state_dict())
+    zero = ZeroRedundancyOptimizer(models[0].parameters(), MARSADMM, replicated=True)
+    for model, optimizer in zip(models, (zero, MARSADMM(models[1].parameters(), replicated=False))):
+        fit(model, optimizer, range(103))
+    assert_same(*models)
+    models[0].bias.grad[0] = math.nan
+    with pytest.raises(FloatingPointError, match="NaN"):
+        zero.step()
+    assert_same(*models)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        tensor_parallelism_equals_one_process,
+        collectives_do_not_grow_with_the_layers,
+        the_meta_device_keeps_the_manifolds,
+        the_rest_is_refused,
+        replicas_stay_together,
+        a_nan_on_one_rank_stops_all,
+        a_rotation_and_an_empty_shard_with_a_count,
+        a_validation_leaves_no_stale_weights,
+        weights_that_one_rank_changes_stay,
+        a_closure_may_finish_an_accumulation,
+        a_shared_count_gathers_no_zeros,
+        join_is_refused_at_the_first_step,
+        zero_ignores_replicated_and_shares_a_nan,
+    ],
+)
+def test_on_two_ranks(check):
+    run(check)
+
+
+def test_three_uneven_shards_equal_one_process():
+    run(shards_equal_one_process, CASES, 13, shape=(3,))
+
+
+def test_shards_equal_one_process_after_the_early_reviews():
+    run(shards_equal_one_process, [CASES[0], CASES[4]], 36)
+
+
+def test_the_hybrid_of_shards_and_replicas():
+    run(shards_equal_one_process, [CASES[4]], 13, shape=(2, 2))
+    run(a_nan_on_one_rank_stops_all, shape=(2, 2))
+
+
+def goes_on_when_sharded(mesh, folder):
+    goes_on_like_one_process(folder, partial(sharded, mesh=mesh))
 
 
 @pytest.mark.filterwarnings("ignore:.*single process")
-def test_two_ranks_then_three_then_one(double, spawn, tmp_path):
-    spawn(2)
-    spawn(3)
+def test_a_checkpoint_of_two_ranks_resumes_on_two_three_and_one(double, tmp_path):
+    run(a_checkpoint_resumes_exactly, tmp_path)
+    run(goes_on_when_sharded, tmp_path, shape=(3,))
     goes_on_like_one_process(tmp_path, lambda model: model)
-
-
-def test_the_hybrid_of_shards_and_replicas(spawn):
-    spawn(4)

@@ -86,11 +86,12 @@ def _from_the_encoder(encoder: Encoder, options: Options) -> Iterator[Row]:
             continue
         by_method = dict(list(report.finals(runs).groupby("method", sort=False)))
         for method, own in by_method.items():
+            ratio = by_method[ours.name].objective.mean() / own.objective.mean()
             row = {
                 "job": problem.name,
                 "method": method,
                 "held-out loss": report.spread(own.objective, 4),
-                "ours over it": f"{by_method[ours.name].objective.mean() / own.objective.mean():.3f}",
+                "ours over it": f"{ratio:.3f}",
                 "seconds": f"{own.seconds.mean():.3g}",
                 "settings": report.settings(own),
             }

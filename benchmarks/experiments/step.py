@@ -14,13 +14,16 @@ from tqdm import tqdm
 
 from marsadmm_torch import L1, MARSADMM
 
-from ..harness import models, report
+from ..harness import history, models, report
 from ..harness.meters import count_calls, peak_bytes
 from ..harness.options import Options
 from ..harness.runner import now
 from ..harness.store import Results, Row
 
 ROUND = 4  # steps: one for each of the gradients
+EARLIER, _EARLIER_COMMIT = "0.2.0", "3f219ec"
+_COPIES = 5.5  # with L1, a step reads six tensors like the parameter and writes five
+_LARGE = 100_000  # entries, from which a step is set beside copying its bytes
 TOUCHED = 128  # rows of a sparse gradient
 
 
@@ -38,8 +41,8 @@ class Case(NamedTuple):
 _STIEFEL, _SPHERE = geoopt.EuclideanStiefel(), geoopt.Sphere()
 _TALL = [(784, 10), (900, 12), (1024, 20), (500, 40)]
 CASES = [
-    *(Case(_STIEFEL, shape) for shape in [*_TALL, (4096, 64), (512, 512)]),
-    *(Case(geoopt.Stiefel(), shape) for shape in _TALL[:1]),
+    *(Case(_STIEFEL, shape) for shape in [*_TALL, (3000, 48), (4096, 64), (512, 512)]),
+    *(Case(geoopt.Stiefel(), shape) for shape in _TALL[::3]),
     Case(_STIEFEL, (64, 16), 100),
     Case(_SPHERE, (10_000, 128)),
     Case(_SPHERE, (300,)),
@@ -58,6 +61,7 @@ OPTIMIZERS: dict[str, Callable[[list[Tensor]], torch.optim.Optimizer]] = {
     "sparse geoopt": partial(geoopt.optim.SparseRiemannianSGD, lr=1e-3, momentum=0.9),
     "POGO": _pogo,
     "ours": partial(MARSADMM, penalty=L1(0.01)),
+    "no penalty": MARSADMM,
     "swap": partial(MARSADMM, lr=1e-3, momentum=0.9),
     "tensor kernel": partial(MARSADMM, penalty=L1(0.01), fused=False),
 }
@@ -101,14 +105,16 @@ class Subject:
 
 def _entrants(case: Case) -> list[tuple[str, bool]]:
     """Each optimizer, and whether its parameters are column-major."""
+    ours = ["ours", *[EARLIER] * (EARLIER in OPTIMIZERS)]
     if case.sparse:
-        return [("sparse geoopt", False), ("ours", False), ("swap", False)]
-    names = ["geoopt", *["POGO"] * isinstance(case.manifold, geoopt.Stiefel), "ours"]
+        return [(name, False) for name in ("sparse geoopt", *ours, "swap")]
+    names = ["geoopt", *["POGO"] * isinstance(case.manifold, geoopt.Stiefel), *ours]
     layouts = (False, True) if len(case.shape) > 1 else (False,)
+    is_square = case.shape[:1] == case.shape[1:]  # then the direction is orthogonalised
+    others = ["swap", "tensor kernel", *["no penalty"] * is_square]
     return [
-        *((name, layout) for name in names for layout in layouts),
-        ("swap", False),
-        ("tensor kernel", False),
+        *((name, own) for name in names for own in layouts),
+        *((name, False) for name in others),
     ]
 
 
@@ -118,6 +124,9 @@ def _times(case: Case, options: Options) -> list[Row]:
     for _ in range(2 if options.quick else models.RUN // ROUND):
         for entrant, subject in subjects.items():
             rounds[entrant].append(subject.round())
+    entries = case.copies * torch.Size(case.shape).numel()
+    if entries > _LARGE and not case.sparse:
+        rounds["copying", False] = [models.copying(_COPIES * entries, options.device)]
     # Medians of stretches, so that a slow spell does not count and the dearer first steps do.
     return [
         {
@@ -139,6 +148,11 @@ def _timing_row(found: pd.DataFrame) -> Row:
         row[f"speed-up, by {'columns' if own.by_columns else 'rows'}"] = (
             f"{rival / own.seconds:.2f}"
         )
+    by_layout = found.pivot(index="by_columns", columns="optimizer", values="seconds")
+    if EARLIER in by_layout:
+        row[f"time over {EARLIER}'s, at worst"] = (
+            f"{(by_layout.ours / by_layout[EARLIER]).max():.2f}"
+        )
     return row
 
 
@@ -159,8 +173,10 @@ def main(options: Options) -> None:
         return
     results, timings = Results(options.out / "step.csv"), []
     cases = [case for case in (QUICK_CASES if options.quick else CASES) if options.wants(str(case))]
+    if cases and not options.quick and (old := history.release(_EARLIER_COMMIT, options.out)):
+        OPTIMIZERS[EARLIER] = partial(old.MARSADMM, penalty=old.L1(0.01))
     given_threads = torch.get_num_threads()
-    for case in tqdm(cases, leave=False):
+    for case in tqdm(cases, leave=False, disable=None):
         for threads in (1, 2):
             torch.set_num_threads(threads)
             key = {"case": str(case), "threads": threads, "device": str(options.device)}

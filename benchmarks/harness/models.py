@@ -18,7 +18,7 @@ from .runner import now
 from .store import Row
 
 RUN = 200  # the first steps of a run, over which ours is averaged
-# One step of each sort, by its number. The defaults look back at the start in the early steps and
+# One step of each sort, by its number. The defaults review their way in the early steps and
 # then in every fourth, and a count chooses its entries in every tenth.
 _SORTS = {5: lambda k: k < 32 and k % 10, 30: lambda k: k < 32 and not k % 10}
 _SORTS |= {40: lambda k: k >= 32 and not k % 20, 50: lambda k: k >= 32 and k % 20 == 10}
@@ -41,13 +41,27 @@ def step_at(optimizer: torch.optim.Optimizer, number: int) -> Callable[[], objec
     """Its next step, which for ours is of the sort that has this number in a run."""
     for state in optimizer.state.values():
         state.update({key: number for key in ("count", "points") if key in state})
+    for group in optimizer.param_groups if isinstance(optimizer, MARSADMM) else ():
+        group["step"] = number
     return optimizer.step
+
+
+def copying(entries: float, device: torch.device) -> float:
+    """The least seconds in which so many float32 numbers are copied."""
+    source, target = torch.ones(2, int(entries), device=device)
+    times = []
+    for _ in range(5):
+        began = now(device)
+        target.copy_(source)
+        times.append(now(device) - began)
+    return min(times)
 
 
 def _row(name: str, make: Callable[..., Any], params: list[Tensor], counted: bool) -> Row:
     optimizer, device = make(params), params[0].device
     size = sum(param.nbytes for param in params)
-    optimizer.step()
+    for _ in range(1 if counted else 2):  # the first step lays out the state
+        optimizer.step()
     sorts = SHARES if isinstance(optimizer, MARSADMM) else {0: 1.0}
     taken, operators, moved, peak = {}, 0.0, 0.0, 0.0
     for number, share in sorts.items():
@@ -111,4 +125,7 @@ def rows(options: Options) -> list[Row]:
             found += [
                 {"model": model} | _row(name, make, params, own) for name, make, own in entrants
             ]
+            # The defaults read five tensors like the parameter, and write four.
+            seconds = copying(4.5 * sum(map(torch.numel, params)), options.device)
+            found.append({"model": model, "optimizer": "copying", "seconds": f"{seconds:.3g}"})
     return found

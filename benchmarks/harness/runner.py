@@ -128,7 +128,7 @@ class Sweep:
         self, problem: Problem, methods: Sequence[Method], budget: int | list[int]
     ) -> pd.DataFrame:
         """All rows of all seeds. Methods take turns, so that a slow spell hits them alike."""
-        progress = partial(tqdm, leave=False, mininterval=1)
+        progress = partial(tqdm, leave=False, mininterval=1, disable=None)
         budgets = [budget] * len(methods) if isinstance(budget, int) else budget
         chosen = [
             (own, method, self.settings(problem, method, own))

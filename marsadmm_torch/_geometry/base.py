@@ -8,6 +8,7 @@ Axes = tuple[int, ...]
 
 # The compiled kernel's names for the geometries that it has.
 PLAIN, SPHERE, STIEFEL, CANONICAL = range(4)
+_SMALLEST_ENTRY = 0.05
 
 
 class Geometry(ABC):
@@ -59,6 +60,10 @@ class Geometry(ABC):
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         """The part of a displacement u that is tangent at x."""
         return self.gradient(x, u)
+
+    def smallest_entry(self, shape: tuple[int, ...]) -> float:
+        """What the entries of a parameter that starts near 0 can be expected to grow to."""
+        return 0.0 if self.compact else _SMALLEST_ENTRY
 
     def longest_step(self, shape: tuple[int, ...]) -> float:
         """The norm of a whole parameter's step, beyond which it needs care."""

@@ -49,6 +49,12 @@ class Generic(Geometry):
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return self.refit(x, u)
 
+    def smallest_entry(self, shape: tuple[int, ...]) -> float:
+        """Curvature gives a length of its own, which is about 1."""
+        if self.compact or isinstance(unscaled(self.manifold), geoopt.Euclidean):
+            return super().smallest_entry(shape)
+        return max(math.prod(shape[len(shape) - self.manifold.ndim :]), 1) ** -0.5
+
     def longest_step(self, shape: tuple[int, ...]) -> float:
         return self.safe_length * math.sqrt(math.prod(shape[: len(shape) - self.manifold.ndim]))
 

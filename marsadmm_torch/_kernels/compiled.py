@@ -100,12 +100,16 @@ def _packed(head: list[Any], shape: tuple[int, ...], strides: tuple[int, ...]) -
 class Batch:
     """Jobs whose tensors the C++ has bound. It holds their memory for as long as this lives."""
 
-    __slots__ = ("ascend", "measure", "move")
+    __slots__ = ("_bound", "move")
 
     def __init__(self, bound: object) -> None:
-        self.measure = partial(native.measure, bound)
-        self.move = partial(native.move, bound)
-        self.ascend = partial(native.ascend, bound)
+        self._bound, self.move = bound, partial(native.move, bound)
+
+    def measure(self) -> None:
+        native.measure(self._bound)
+
+    def ascend(self) -> None:
+        native.ascend(self._bound)
 
 
 def as_they_are(jobs: list[Job]) -> Batch | None:

@@ -1,7 +1,5 @@
 """Work on copies: of half-precision and strided weights, of some rows, or of a step on trial."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
@@ -37,13 +35,11 @@ def copy_points(jobs: list[Job]) -> None:
             job.x = x
 
 
-def copy_state(job: Job, keys: Iterable[str]) -> None:
-    if job.originals is None:
-        job.tensors, job.originals = dict(job.tensors), {}
-    for key in keys:
-        if key in job.tensors and key != "master" and key not in job.originals:
-            job.originals[key] = job.tensors[key]
-            job.tensors[key] = _copy(job.tensors[key], job.rows)
+def copy_state(
+    job: Job,
+) -> None:
+    job.originals = {k: job.tensors[k] for k in job.keys if k != "master" and k in job.tensors}
+    job.tensors = job.tensors | {key: _copy(own, job.rows) for key, own in job.originals.items()}
 
 
 def write_back(jobs: list[Job]) -> None:

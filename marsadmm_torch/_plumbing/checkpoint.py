@@ -13,12 +13,12 @@ from .._geometry.folded import WeightManifold
 from .._penalties.terms import Term, is_split_key
 from .._ranks.shards import is_dtensor, shared_out, whole
 from .._rules import RULES
-from .._step.view import OPTIONAL, is_template
+from .._step.view import OPTIONAL
 from .._tensors import Group, State, read, working_dtype
-from .formats import FORMAT_2_NUMBERS, is_format_2
+from .formats import as_saved, is_format_2
 from .options import check_values, describe
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # What a group keeps besides its options. The version is here too, because
 # torch.distributed.checkpoint keeps nothing outside `state` and `param_groups`.
@@ -42,11 +42,7 @@ def pack(saved: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
     betas = {id(b): b for s in saved["state"].values() if torch.is_tensor(b := s.get("beta"))}
     values = dict(zip(betas, read(list(betas.values()))))
     states = {
-        index: {
-            key: values.get(id(value), value)
-            for key, value in state.items()
-            if not (key in FORMAT_2_NUMBERS and is_template(state))
-        }
+        index: {key: values.get(id(value), value) for key, value in as_saved(state).items()}
         for index, state in saved["state"].items()
     }
     return saved | {
@@ -89,7 +85,7 @@ def unpack(
 ) -> tuple[list[Group], dict[Tensor, State]]:
     """The options and state in our checkpoint, RiemannianSGD's or AdamW's. Changes nothing."""
     for part in (saved, *saved.get("param_groups", ())):
-        if (version := part.get("format_version")) not in (None, 1, 2, FORMAT_VERSION):
+        if (version := part.get("format_version")) not in (None, *range(1, FORMAT_VERSION + 1)):
             raise ValueError(
                 f"the checkpoint has format version {version}, and this release reads up to "
                 f"version {FORMAT_VERSION}: upgrade marsadmm_torch"

@@ -14,21 +14,35 @@ from .._penalties.terms import Term
 from .._ranks.shards import local
 from .._records import AVERAGE
 from .._rules import Rule, defaults
-from .._rules.common import OPEN_REACH, SMALLEST_ENTRY
+from .._rules.common import OPEN_REACH
 from .._rules.given import summed_gain
-from .._tensors import Group, State
+from .._tensors import STEPS, Group, State
 
 # A flattened checkpoint gives only the keys that the state has, so a template has these too.
 FORMAT_2_NUMBERS = ("length", "lag", "gap", "total_squares")
+_STREAK_UNIT = 100  # more than any debt
 
 
 def is_format_2(state: State) -> bool:
     return "total_squares" in state
 
 
+def as_saved(state: State) -> State:
+    """torch.distributed.checkpoint loads only into the same keys, so format 4 adds none."""
+    if state.get(STEPS) == 0:
+        state = {key: value for key, value in state.items() if key not in FORMAT_2_NUMBERS}
+    if "streak" in state:
+        state = dict(state)
+        state["debt"] += _STREAK_UNIT * state.pop("streak")
+    return state
+
+
 def brought_forward(
     old: State, x: Tensor, group: Group, rule: Rule, geometry: Geometry, terms: Sequence[Term]
 ) -> State:
+    if "debt" in old and "streak" not in old:
+        streak, debt = divmod(old["debt"], _STREAK_UNIT)
+        old = old | {"streak": streak, "debt": debt}
     if is_format_2(old):
         old = _from_format_2(old, x)
     if old and rule.estimator == AVERAGE and "force" not in old:
@@ -66,7 +80,7 @@ def _from_estimate(
         root = math.sqrt(x.numel())
         typical = old["scale"] / root
         reach = old["unit_eta"] * gain * typical * math.sqrt(defaults.DELAY + count)
-        entry = max(float(x.norm()) / root, SMALLEST_ENTRY)
+        entry = max(float(x.norm()) / root, geometry.smallest_entry(x.shape))
         most = (defaults.BOLDNESS if geometry.compact else OPEN_REACH) * entry
         state |= {"reach": min(reach, most), "clock": float(count), "points": count}
         state |= {"power": typical**2, "noise": typical**2, "drive": typical**2}

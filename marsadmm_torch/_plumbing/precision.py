@@ -39,22 +39,28 @@ class _FullPrecision:
                     backend.fp32_precision = precision
 
 
-_FULL_PRECISION = _FullPrecision()
+_FULL_PRECISION, _THREAD = _FullPrecision(), threading.local()
 
 
 class exact_maths:
     """A context of no_grad, with float32 products at full precision."""
 
     def __enter__(self) -> None:
+        self._nested, _THREAD.is_inside = getattr(_THREAD, "is_inside", False), True
+        if self._nested:
+            return
         self._grad = torch.is_grad_enabled()
         self._autocast = list(filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
         _FULL_PRECISION.__enter__()
-        torch.set_grad_enabled(False)
+        torch._C._set_grad_enabled(False)
         for device in self._autocast:
             torch.set_autocast_enabled(device, False)
 
     def __exit__(self, *_: object) -> None:
+        if self._nested:
+            return
+        _THREAD.is_inside = False
         for device in self._autocast:
             torch.set_autocast_enabled(device, True)
-        torch.set_grad_enabled(self._grad)
+        torch._C._set_grad_enabled(self._grad)
         _FULL_PRECISION.__exit__()

@@ -12,15 +12,17 @@ from torch.nn.parallel import DistributedDataParallel
 
 from .._kernels.job import Job
 from .._plumbing.warn import warn
+from .._tensors import Group
 from .shards import is_dtensor, local
 from .team import Team, align, replica_groups, team_of
 
+_HAS_RANKS = dist.is_available()
 _PERIOD = 100  # steps: rounding alone moves the ranks little, if they share their decisions
 
 
 class Peers:
     def __init__(self, replicated: Any) -> None:
-        is_group = dist.is_available() and isinstance(replicated, dist.ProcessGroup)
+        is_group = _HAS_RANKS and isinstance(replicated, dist.ProcessGroup)
         if not (replicated is None or isinstance(replicated, bool) or is_group):
             raise TypeError(
                 f"replicated must be True, False or a process group, got {replicated!r}"
@@ -39,10 +41,11 @@ class Peers:
         if self.replicated is None:
             self.replicated, self.searched, self._unsaid = True, False, False
 
-    def search(self, params: list[Tensor]) -> None:
+    def search(self, groups: list[Group]) -> None:
         """No wrapper leaves a sign on what it wraps, so they are sought among all objects."""
-        if not (dist.is_available() and dist.is_initialized()):
+        if not (_HAS_RANKS and dist.is_initialized()):
             return
+        params = [param for group in groups for param in group["params"]]
         zero = _imported("torch.distributed.optim", "ZeroRedundancyOptimizer")
         fsdp = _imported("torch.distributed.fsdp", "FSDPModule")
         kinds, ours = (DistributedDataParallel, *zero, *fsdp), set(params)

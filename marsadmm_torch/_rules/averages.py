@@ -8,7 +8,7 @@ from .._records import Coefficients, Measures
 LONGEST_MEMORY, QUIET_MEMORY = 100, 20
 QUIET = 1 / 7  # of the motion under pure noise, which is about alpha
 WINDOW = 7  # the average of points covers about the last seventh of the run
-_ROUNDING = 1e-5
+_ROUNDING = 5e-6
 
 
 @lru_cache(maxsize=64)  # most parameters have taken as many steps
@@ -29,7 +29,7 @@ def memories(
     scale, quiet = noise + slope * slope, alpha * QUIET
     motion = 2 * drive / scale if scale else 0.0
     if motion >= quiet:
-        return alpha, max(1 / steps, alpha / 2)
+        return alpha, alpha / 2 if alpha * steps > 2 else 1 / steps
     held = slope / (sqrt(noise) + slope) if slope else 0.0
     least = (1 - motion / quiet) / QUIET_MEMORY if momentum is None else 0.0
     return max(alpha, least), max(1 / steps, min(motion + held, quiet) / QUIET / 2)
@@ -47,7 +47,9 @@ def lag_limit(measures: Measures, length: float) -> float:
 
     An edit that comes at every step is in the lag already, and so does not count.
     """
-    return 2 * (sqrt(measures.lag) + length) + _ROUNDING * sqrt(measures.point)
+    # A step also brings back a point that is a little off its manifold.
+    slack = _ROUNDING + (measures.violation if measures.violation < 1 else 0.0)
+    return 2 * (sqrt(measures.lag) + length) + 2 * slack * sqrt(measures.point)
 
 
 def was_set(limit: float, measures: Measures) -> bool:

@@ -12,7 +12,6 @@ from .._tensors import STEPS, Group
 # rho stops growing once a scheduler has cut the step this far: it magnifies rounding errors.
 DEEPEST_CUT = 0.1
 NOISE_SHARE = 0.25  # of the force's size, in rho
-SMALLEST_ENTRY = 0.05  # granted to a parameter that starts at 0
 OPEN_REACH = 0.8  # in typical entries: the most, where the manifold does not bound the distance
 
 Numbers = Mapping[str, Any]
@@ -93,8 +92,7 @@ def scaled_length(facts: Facts, eta: float) -> float:
 
 def typical_entry(facts: Facts, measures: Measures) -> float:
     """Of those that a count of zeros keeps."""
-    least = 0.0 if facts.compact else SMALLEST_ENTRY
-    return max(sqrt(measures.point / (facts.size * facts.density)), least)
+    return max(sqrt(measures.point / (facts.size * facts.density)), facts.smallest_entry)
 
 
 def floor_of(slope: float, facts: Facts, power: float) -> float:

@@ -1,11 +1,10 @@
 """The defaults. docs/algorithm.md gives the reasons.
 
-Each entry moves by about eta = reach / sqrt(DELAY + clock). The reach starts small, and grows with
-the distance that the parameter has travelled beyond what noise alone would explain, for as long as
-travelling pays.
+Each entry moves by about eta = reach / sqrt(DELAY + clock). The reach starts small. It grows while
+reviews find that going on pays, and shrinks while they find the opposite.
 """
 
-from math import inf, sqrt
+from math import hypot, inf, sqrt
 from typing import Any
 
 from .._records import AVERAGE, Coefficients, Facts, Measures
@@ -28,13 +27,12 @@ from .common import (
 FIRST_REACH = 0.0025  # in typical entries
 BOLDNESS = 6.5  # the reach over the distance
 DOUBT = 0.65  # the part of a random walk's squared distance that does not count
+NOISY_STEP = 2.8  # in typical entries: the longest norm of a step whose way is all noise
+NEAR = 0.3  # in typical entries: farther from its start, a parameter has nothing left to spoil
 GROWTH = 0.5  # the most, at one review
-LATE_GROWTH = 32.0  # over the steps so far: the average takes ever longer to show a mistake
-LARGEST_DEBT = 6
+PATIENCE = 9  # the largest debt, and the steps after which a new size of gradient is the usual one
 DELAY = 12.0
 LARGEST_SURGE = 2.0  # of the gradient over its usual size
-LASTING = 10  # steps in a row, after which another size of the gradient is the usual one
-_UNFELT = 1e-16
 STIFFEST = 3.5  # times the usual rho. At 4, eta rho / floor is 2, and the spring is unstable
 ROW_WEIGHT = 0.3  # of one visit, in a sparse row's average force
 # Every early step has a review. Later ones judge the average, whose noise is smaller.
@@ -46,39 +44,44 @@ def decide(
 ) -> dict[str, Any]:
     if was_set(old["lag_limit"], measures):
         old = {**DEFAULTS.numbers, STEPS: old[STEPS]}
-    elif measures.squares:
-        old = _reviewed(old, facts, measures)
-    reach, noise = old["reach"] or _first_reach(facts, measures), old["noise"]
-    drive = old["drive"]
-    step = reach if facts.by_rows else reach / sqrt(DELAY + old["clock"])
-    eta, points = options.lr * step, old["points"] + 1
-
-    slope, square = options.penalty_weight * facts.slope, measures.gradient / facts.size
-    if facts.by_rows:
+    reach, debt, noise, drive = old["reach"], old["debt"], old["noise"], old["drive"]
+    if measures.squares and reach:
+        reach, debt = _reviewed(old, facts, measures)
+        noise, drive = measures.squares / facts.size, measures.memory / facts.size
+    elif not reach and measures.violation < 2:  # far off the manifold, sizes mislead
+        reach = FIRST_REACH * typical_entry(facts, measures)
+    by_rows, points, lr = facts.by_rows, old["points"] + 1, options.lr
+    step = reach if by_rows else reach / sqrt(DELAY + old["clock"])
+    eta, slope = lr * step, options.penalty_weight * facts.slope
+    if by_rows:
         alpha, forgotten = ROW_WEIGHT, 1.0
     else:
         alpha, forgotten = memories(points, options.momentum, noise, drive, slope)
-    usual, streak, drop = old["power"], _streak(old, square, forgotten < alpha / 2), 1.0
-    if abs(streak) == LASTING and not facts.by_rows:  # the loss has another scale now
+
+    square, usual, drop = measures.gradient / facts.size, old["power"], 1.0
+    streak = 0 if by_rows else _streak(old["streak"], square, usual, forgotten < alpha / 2)
+    if abs(streak) == PATIENCE:  # the loss has another scale now
         usual, streak, drop = square, 0, min(square / usual, 1.0)
         noise, drive = drop * noise, drop * drive
-    counted = min(square, LARGEST_SURGE**2 * usual) if usual and not facts.by_rows else square
-    power = usual + forgotten * (counted - usual)
+    clipped = LARGEST_SURGE**2 * usual if square > LARGEST_SURGE**2 * usual > 0 else square
+    power = usual + forgotten * (clipped - usual)
+
     floor = floor_of(slope, facts, power)
-    felt = power if facts.by_rows or facts.constrained else noise or power
-    rho = scaled_rho(facts, measures, step * max(options.lr, DEEPEST_CUT), floor, felt)
+    felt = power if by_rows or facts.constrained else noise or power
+    rho = scaled_rho(facts, measures, eta if lr > DEEPEST_CUT else DEEPEST_CUT * step, floor, felt)
     if facts.pulled_to_count:  # the kept entries' longer step must not slacken the others' spring
         rho *= min(facts.density**-0.5, STIFFEST)
 
     set_step(c, options, facts, eta, rho)
     set_averages(c, alpha, options.trust, points)
-    if square > LARGEST_SURGE**2 * usual > 0:
-        c.sign *= LARGEST_SURGE * sqrt(usual / square)
+    if clipped < square:
+        c.sign *= sqrt(clipped / square)
     c.floor, c.length = floor * sqrt(facts.gain), scaled_length(facts, eta)
     c.squares_decay, c.squares_added, c.rescale = drop * (1 - forgotten), forgotten, sqrt(drop)
-    c.orthogonalised = facts.is_rotation and floor * floor <= _UNFELT * power
-    walked = eta**2 * noise / (noise + floor**2) if noise else 0.0
-    if facts.by_rows:  # a row has no clock: its squares add up, and shorten its steps
+    # A penalty acts entry by entry, and so needs a step that is scaled that way.
+    c.orthogonalised = facts.is_rotation and hypot(floor, sqrt(power)) == sqrt(power)
+    walked = eta * eta * noise / (noise + floor * floor) if noise else 0.0
+    if by_rows:  # a row has no clock: its squares add up, and shorten its steps
         c.squares_decay, points = 1.0, 0
     return {
         STEPS: old[STEPS] + 1,
@@ -87,20 +90,18 @@ def decide(
         "eta": eta,
         "lag_limit": lag_limit(measures, eta * sqrt(facts.size * facts.gain)),
         "reach": reach,
-        "clock": old["clock"] + options.lr**1.5,  # short steps use up less of the decay
-        "wandered": ROW_WEIGHT * walked if facts.by_rows else old["wandered"] + walked,
+        "clock": old["clock"] + lr**1.5,  # short steps use up less of the decay
+        "wandered": ROW_WEIGHT * walked if by_rows else old["wandered"] + walked,
         "power": power,
-        "debt": old["debt"],
+        "streak": streak,
+        "debt": debt,
         "noise": noise,
         "drive": drive,
-        "streak": 0 if facts.by_rows else streak,
-        "verdict": old["verdict"],
     }
 
 
-def _streak(old: Numbers, square: float, is_dying_away: bool) -> int:
-    """Gradients in a row that were clipped, or else minus those that were far smaller than usual."""
-    streak, usual = old["streak"], old["power"]
+def _streak(streak: int, square: float, usual: float, is_dying_away: bool) -> int:
+    """Surges in a row, or else minus the gradients in a row that were far smaller than usual."""
     if square > LARGEST_SURGE**2 * usual > 0:
         return max(streak, 0) + 1
     if 0 < square < usual / LARGEST_SURGE**4 and (streak < 0 or not is_dying_away):
@@ -108,28 +109,27 @@ def _streak(old: Numbers, square: float, is_dying_away: bool) -> int:
     return 0
 
 
-def _first_reach(facts: Facts, measures: Measures) -> float:
-    """Far off the manifold sizes mislead, and the step only brings the point back."""
-    return FIRST_REACH * typical_entry(facts, measures) if measures.violation < 2 else 0.0
-
-
-def _reviewed(old: Numbers, facts: Facts, measures: Measures) -> Numbers:
-    debt = min(old["debt"] + (1 if facts.pooled_onward < 0 else -1), LARGEST_DEBT)
-    reach = old["reach"]
-    if debt < 0 and measures.weight:
-        distance = measures.travel / measures.weight / facts.gain
-        wanted = BOLDNESS * sqrt(max(distance - DOUBT * old["wandered"], 0.0))
-        bounded = facts.compact and not facts.by_rows
-        most = inf if bounded else OPEN_REACH * typical_entry(facts, measures)
-        growth = 1 + min(GROWTH, LATE_GROWTH / max(old["points"], 1))
-        reach = max(reach, min(wanted, most, growth * reach))
-    return {
-        **old,
-        "debt": max(debt, 0),
-        "reach": reach,
-        "noise": measures.squares / facts.size,
-        "drive": measures.memory / facts.size,
-    }
+def _reviewed(old: Numbers, facts: Facts, measures: Measures) -> tuple[float, int]:
+    """The reach and the debt. The parameter's own verdict counts twice, and the pooled one once."""
+    debt = old["debt"] + (2 if measures.onward < 0 else -2) + (1 if facts.pooled_onward < 0 else -1)
+    if 0 <= debt <= PATIENCE or not measures.weight:
+        return old["reach"], min(max(debt, 0), PATIENCE)
+    reach, entry = old["reach"], typical_entry(facts, measures)
+    travel = measures.travel / measures.weight / facts.gain  # a squared distance
+    # The average takes ever longer to show a mistake.
+    growth = 1 + min(GROWTH, EARLY_REVIEWS / (old["points"] or 1))
+    if debt > 0:
+        return reach / sqrt(growth) if travel < (NEAR * entry) ** 2 else reach, PATIENCE
+    wanted = BOLDNESS * sqrt(max(travel - DOUBT * old["wandered"], 0.0))
+    if facts.by_rows or not facts.compact:
+        wanted = min(wanted, OPEN_REACH * entry)
+    if not (facts.by_rows or facts.compact):
+        # Noise in many entries spoils a wide layer before the loss shows it.
+        entries = measures.weight**2 / measures.squares
+        straightness = max(travel / (old["wandered"] or inf), 1.0)
+        longest = NOISY_STEP * straightness * entry / sqrt(entries)
+        wanted = min(wanted, longest * sqrt(DELAY + old["clock"]))
+    return max(reach, min(wanted, growth * reach)), 0
 
 
 DEFAULTS = Rule(
@@ -152,8 +152,7 @@ DEFAULTS = Rule(
         "power": 0.0,  # the mean square of the gradient's entries
         "streak": 0,
         # As of the last review:
-        "verdict": 0,
-        "debt": 0,  # reviews that found the force against the way, less those that found it onward
+        "debt": 0,  # the verdicts against going on, less those for it
         "noise": 0.0,  # the mean of the squares s
         "drive": 0.0,  # the mean square of the average force
     },

@@ -103,17 +103,18 @@ class Advice:
 
     def watch_clipping(self, jobs: Sequence[Job]) -> None:
         """Clipping shows as gradients that change while their norm stays at a round number."""
-        checksum = sum([job.measures.checksum for job in jobs])
-        if not checksum:
-            return
-        norm = math.sqrt(sum([job.measures.gradient for job in jobs]))
+        checksum = square = 0.0
+        for job in jobs:
+            checksum, square = checksum + job.measures.checksum, square + job.measures.gradient
+        norm = math.sqrt(square)
         clipped = (
             abs(norm - self._norm) < 2e-5 * norm
             and abs(checksum - self._checksum) > 1e-4 * norm
             and abs(float(f"{norm:.2g}") - norm) < 2e-5 * norm
         )
         self._norm, self._checksum = norm, checksum
-        self._clipped = self._clipped + 1 if clipped else max(self._clipped - 3, 0)
+        if clipped or self._clipped:
+            self._clipped = self._clipped + 1 if clipped else max(self._clipped - 3, 0)
         if self._clipped < _CLIPPED_STEPS or self._told_of_clipping:
             return
         if any(job.slope * job.options.penalty_weight for job in jobs):

@@ -13,7 +13,6 @@ from .._kernels import Batch, compiled, copies, has_gaps, kernel_for
 from .._kernels.job import Job
 from .._penalties.traits import acts_by_rows
 from .._plumbing.options import check_parameter, describe
-from .._plumbing.precision import exact_maths
 from .._ranks.shards import cut_of, is_dtensor, local, local_gradient
 from .._rules import ADAMW, PAPER
 from .._rules.defaults import EARLY_REVIEWS, REVIEW_PERIOD
@@ -24,9 +23,9 @@ from .view import held, is_new
 
 
 def gather(
-    plan: Plan, states: Mapping[Tensor, State], earlier: Mapping[Tensor, Tensor]
-) -> tuple[Batch | None, list[Job]]:
-    """Fills each group's `active`. Returns a batch of the direct ones, and the other jobs."""
+    plan: Plan, states: Mapping[Tensor, State], has_earlier: bool
+) -> tuple[Batch | None, list[tuple[Job, GroupPlan]]]:
+    """Fills each group's `active`. Returns a batch of the direct jobs, and those to `prepare`."""
     direct, others = [], []
     for group in plan.groups:
         for job in group.jobs:
@@ -39,7 +38,7 @@ def gather(
                 id(state) == job.direct_state
                 and len(state) == len(job.state_keys)
                 and getattr(param, "manifold", None) is job.manifold
-                and not earlier
+                and not has_earlier
             ):
                 job.state = job.tensors = state
                 job.point = job.x = param
@@ -51,23 +50,25 @@ def gather(
                 others.append((job, group))
     batch = compiled.as_they_are(direct) if direct else None
     if direct and batch is None:  # some tensor has been replaced by one of another kind
-        for job in direct:
-            job.direct_state = 0
-        for group in plan.groups:
-            group.active.clear()
-        return gather(plan, states, earlier)
-    if not others:
-        return batch, []
-    with exact_maths():
-        for job, group in others:
-            try:
-                _prepare(job, group, states.get(job.param), earlier)
-            except (ValueError, RuntimeError) as error:
-                if type(error) not in (ValueError, RuntimeError):
-                    raise
-                name = describe(plan.option_groups(), job.param)
-                raise type(error)(f"{name}: {error}") from error
-    return batch, [job for job, _ in others]
+        return None, [(job, group) for group in plan.groups for job in group.active]
+    return batch, others
+
+
+def prepare(
+    plan: Plan,
+    others: list[tuple[Job, GroupPlan]],
+    states: Mapping[Tensor, State],
+    earlier: Mapping[Tensor, Tensor],
+) -> list[Job]:
+    for job, group in others:
+        job.direct_state = 0
+        try:
+            _prepare(job, group, states.get(job.param), earlier)
+        except (ValueError, RuntimeError) as error:
+            if type(error) not in (ValueError, RuntimeError):
+                raise
+            raise type(error)(f"{describe(plan.option_groups(), job.param)}: {error}") from error
+    return [job for job, _ in others]
 
 
 def _plan_review(job: Job) -> None:
@@ -104,6 +105,7 @@ def _fit(job: Job, group: GroupPlan, point: Tensor) -> None:
     job.terms = tuple(group.terms.terms(job.options.group, param))
     job.cut, job.keys, job.state_layout = cut_of(param), layout.keys_of(job), None
     job.compact, job.gain = geometry.compact, geometry.gain
+    job.smallest_entry = geometry.smallest_entry(param.shape)
     along, across = (math.prod(param.shape[d] for d in own) for own in geometry.axes(param.ndim))
     job.is_rotation = geometry.compiled == STIEFEL and along == across > 1
     job.as_real = job.rule is ADAMW and param.is_complex() and geometry.compiled == PLAIN
@@ -138,7 +140,9 @@ def _prepare(
         job.rows, gradient = _touched(gradient)
         job.tensors.pop("average", None)  # rows come and go, so they have none
         copies.copy_points([job])
-        copies.copy_state(job, job.keys)
+        copies.copy_state(job)
+        if "start" in job.originals and not group.has_count:
+            del job.originals["start"]  # it is only read
     elif earlier and (previous := held(state, "previous")) is not None:
         job.previous = local(previous)
         job.earlier = local_gradient(param, earlier.get(param, param.grad)).to(job.previous)
@@ -194,7 +198,7 @@ def _touched(gradient: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct rows that have a gradient, and theirs, with repeats added up."""
     gradient = (gradient if gradient.is_sparse else gradient.to_sparse_coo()).coalesce()
     indices, values = gradient.indices(), gradient.values()
-    if len(indices) == 1:
+    if indices.shape[0] == 1:
         return indices[0], values
     rows, position = torch.unique_consecutive(indices[0], return_inverse=True)
     dense = values.new_zeros(len(rows), *gradient.shape[1:])

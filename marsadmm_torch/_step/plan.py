@@ -124,7 +124,7 @@ class Plan:
             if own.refresh(group):
                 self.peers.searched = False
         if not (self.peers.searched or only_last):  # a wrapper is still being built at first
-            self.peers.search([job.param for own in self.groups for job in own.jobs])
+            self.peers.search(groups)
 
     def views(self, states: Mapping[Tensor, State]) -> list[View]:
         return [

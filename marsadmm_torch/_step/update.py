@@ -20,7 +20,7 @@ from .._ranks.shards import laid_out_as, local
 from .._rules import PAPER, correction, paper
 from .._tensors import State, read, working_point
 from . import checks, supports
-from .gather import gather
+from .gather import gather, prepare
 from .plan import GroupPlan, Plan
 
 States = dict[Tensor, State]
@@ -54,12 +54,13 @@ class _Writes:
 def take_step(plan: Plan, states: States, earlier: Earlier = NO_CLOSURE) -> bool:
     """False if the step was skipped."""
     try:
-        direct, others = gather(plan, states, earlier.gradients)
+        direct, others = gather(plan, states, bool(earlier.gradients))
         batches = [direct] if direct else []
         if not (others or earlier.remember):
-            return _step(plan, states, earlier, batches, others)
+            return _step(plan, states, earlier, batches, is_direct=True)
         with exact_maths():
-            return _step(plan, states, earlier, batches + batches_of(others), others)
+            batches += batches_of(prepare(plan, others, states, earlier.gradients))
+            return _step(plan, states, earlier, batches, is_direct=False)
     finally:
         for group in plan.groups:
             for job in group.jobs if group.has_count else group.active:
@@ -68,7 +69,7 @@ def take_step(plan: Plan, states: States, earlier: Earlier = NO_CLOSURE) -> bool
 
 
 def _step(
-    plan: Plan, states: States, earlier: Earlier, batches: list[Batch], indirect: list[Job]
+    plan: Plan, states: States, earlier: Earlier, batches: list[Batch], is_direct: bool
 ) -> bool:
     peers, jobs = plan.peers, [job for group in plan.groups for job in group.active]
     flags = earlier.accumulated if jobs else ()
@@ -87,7 +88,7 @@ def _step(
         if spoilt := _try_out(plan, todo.on_trial):
             return checks.refuse(plan.option_groups(), spoilt[0])
         batches = batches_of([job for job in jobs if job not in todo.on_trial])
-    if indirect or todo.on_trial or earlier.remember:
+    if todo.on_trial or not is_direct:
         todo.after += _finishing(plan, states, jobs, batches, todo, earlier.remember)
 
     record = partial(deque, map(dict.update, todo.targets, todo.numbers), 0)
@@ -143,8 +144,9 @@ def _decide(group: GroupPlan, jobs: list[Job], todo: _Writes) -> None:
         if (risky := checks.is_risky(job)) or job.is_foreign:
             todo.on_trial[job] = risky or not all(term.trusted for term in job.terms)
             with exact_maths():
-                copies.copy_points([job])
-                copies.copy_state(job, job.keys)
+                if job.rows is None:  # rows are copies already
+                    copies.copy_points([job])
+                    copies.copy_state(job)
                 if starts:
                     _start_here(job)
         elif starts:

@@ -78,7 +78,7 @@ def pruning_groups(
 
 
 def unwrapped(model: Any) -> Any:
-    """Without DistributedDataParallel and torch.compile. Raises for weights that are not its own."""
+    """Without DistributedDataParallel and torch.compile. Raises for adapters and quantization."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"expected a model, but got {type(model).__name__}")
     if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):

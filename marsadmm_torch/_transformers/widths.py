@@ -7,7 +7,7 @@ change hold that width's units, and a layer whose input changes reads them.
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from os.path import commonprefix
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -179,7 +179,8 @@ def _with_axes(
             raise Uncuttable(f"all layers share {name}, so they cannot lose different {width.kind}")
         if len(changed) > 1 or (changed and "Norm" in type(owner).__name__):
             raise Uncuttable(f"{name} mixes its {width.kind}, so one that goes changes the others")
-        dims |= {name: dim for dim in changed}
+        if changed:
+            dims[name] = changed[0]
     owners = {name: name.rpartition(".")[0] for name in dims}
     readers = [
         owner
@@ -189,10 +190,7 @@ def _with_axes(
     if not readers:
         raise Uncuttable(f"no linear layer reads its {width.kind}")
     units = width.units or old[f"{readers[0]}.weight"][dims[f"{readers[0]}.weight"]]
-    nearest = {
-        name: max(readers, key=lambda own: len(commonprefix([own.split("."), name.split(".")])))
-        for name in dims
-    }
+    nearest = {name: max(readers, key=partial(_shared_depth, name)) for name in dims}
     axes = []
     for name, dim in dims.items():
         size, reader = old[name][dim], nearest[name]
@@ -206,3 +204,9 @@ def _with_axes(
                 sections = ((queries * each, True), *[(keys * each, keys > 1)] * 2)
         axes.append(Axis(name, dim, reader, sections))
     return replace(width, units=units, axes=tuple(axes))
+
+
+def _shared_depth(a: str, b: str) -> int:
+    """Of two names in the tree of modules."""
+    pairs = list(zip(a.split("."), b.split(".")))
+    return next((depth for depth, (x, y) in enumerate(pairs) if x != y), len(pairs))

@@ -95,23 +95,26 @@ class Piece {
 
   static INLINE void add_square(V& sum, V value) { sum = sum + value * value; }
 
-  // Calls body(i, count, sums) for all vectors. Partial sums move to double before they get long.
+  // Partial sums move to double before they get long.
+  template <class Body>
+  static FLAT void add_up(const Body& body, Index begin, Index end, double* totals) {
+    constexpr Index kStretch = 2048;
+    const Body own = body;
+    for (Index start = begin; start < end; start += kStretch) {
+      V sum[kSums] = {};
+      each_vector<T>(start, std::min(start + kStretch, end),
+                     [&](Index i, auto count) { own(i, count, sum); });
+      UNROLLED for (int s = 0; s < kSums; ++s) totals[s] += total<T>(sum[s]);
+    }
+  }
+
+  // Calls body(i, count, sums) for all vectors.
   template <class Body>
   INLINE void sum_over(double* sums, Body body) const {
-    constexpr Index kStretch = 2048;
     double* const parts = Scratch(scratch_).take<double>(m_.threads * 8);
     std::fill_n(parts, m_.threads * 8, 0.0);
-    m_.each_run([&](Index part, Index begin, Index end) {
-      const Body own = body;
-      double totals[kSums] = {};
-      for (Index start = begin; start < end; start += kStretch) {
-        V sum[kSums] = {};
-        each_vector<T>(start, std::min(start + kStretch, end),
-                       [&](Index i, auto count) { own(i, count, sum); });
-        UNROLLED for (int s = 0; s < kSums; ++s) totals[s] += total<T>(sum[s]);
-      }
-      for (int s = 0; s < kSums; ++s) parts[part * 8 + s] += totals[s];
-    });
+    split(m_.threads, m_.size(),
+          [&](Index part, Index begin, Index end) { add_up(body, begin, end, parts + part * 8); });
     std::fill_n(sums, kSums, 0.0);
     for (int part = 0; part < m_.threads; ++part) {
       for (int s = 0; s < kSums; ++s) sums[s] += parts[part * 8 + s];
@@ -260,7 +263,11 @@ class Piece {
   };
 
   Estimate estimate() const {
-    return {at_[kMemory], at_[kDual], static_cast<T>(c_.rescale), static_cast<T>(c_.added), static_cast<T>(c_.fresh),
+    return {at_[kMemory],
+            at_[kDual],
+            static_cast<T>(c_.rescale),
+            static_cast<T>(c_.added),
+            static_cast<T>(c_.fresh),
             static_cast<T>(c_.pull_gain)};
   }
 
@@ -321,7 +328,7 @@ class Piece {
     // Ask early for what later passes read, where the cache will keep it. The next piece follows in
     // memory, and its first reads overlap with this one's roots and quotients.
     const bool fits_cache = m_.n * m_.p <= 32768;
-    const Index ahead = m_.pitch ? 2 * m_.pitch : 256, next = m_.pitch ? m_.p : m_.size();
+    const Index ahead = 256, next = m_.size();
     const T* const read_later[] = {at_[kMemory], squares ? squares : x};
     const T* const read_first[] = {x, at_[kGradient], dual ? dual : x};
     m_.entrywise([=](Index i, auto count) {
@@ -362,9 +369,8 @@ class Piece {
     squares ? m_.retract_any(x, u, -eta, std::sqrt(*length), scratch_)
             : m_.retract(x, u, -eta, nullptr, scratch_);
     if (!mean) return;
-    m_.entrywise([=, followed = follow()](Index i, auto count) {
-      followed(i, count, load(x + i, count));
-    });
+    m_.entrywise(
+        [=, followed = follow()](Index i, auto count) { followed(i, count, load(x + i, count)); });
   }
 
   void heavy_ball(T* u) {

@@ -6,9 +6,9 @@
 namespace marsadmm {
 namespace {
 
-constexpr double kLongestMove = 0.8;    // as in _geometry/stiefel.py
-constexpr Index kWidestLevelled = 128;  // as in _geometry/stiefel.py
-constexpr double kLargestDrift = 1e-4;  // as in _geometry/canonical.py
+constexpr double kLongestMove = 0.8;                      // as in _geometry/stiefel.py
+constexpr Index kWidestLevelled = 128;                    // as in _geometry/stiefel.py
+constexpr double kLargestDrift = 1e-4;                    // as in _geometry/canonical.py
 constexpr double kQuintic[] = {3.4445, -4.7750, 2.0315};  // as in _geometry/stiefel.py
 constexpr int kNewtonSchulzSteps = 5;                     // as in _geometry/stiefel.py
 
@@ -18,24 +18,19 @@ struct Matrix {
   Index n, p;
   bool column_major;
   int threads;
-  Index pitch;  // of the rows, if this is a strip of a wider row-major matrix, and else 0
 
-  Index size() const { return pitch ? n * pitch : n * p; }
-
-  // Calls body(part, begin, end) for runs of entries that together are the matrix.
-  template <class Body>
-  INLINE void each_run(Body body) const {
-    if (!pitch) return split(threads, size(), body);
-    for (Index i = 0; i < n; ++i) body(0, i * pitch, i * pitch + p);
-  }
+  Index size() const { return n * p; }
 
   // Calls body(i, count) for all vectors of entries.
   template <class Body>
   INLINE void entrywise(Body body) const {
-    each_run([&](Index, Index begin, Index end) {
-      const Body own = body;  // a local copy cannot alias the tensors, and so stays in registers
-      each_vector<T>(begin, end, own);
-    });
+    split(threads, size(), [&](Index, Index begin, Index end) { sweep(body, begin, end); });
+  }
+
+  template <class Body>
+  static FLAT void sweep(const Body& body, Index begin, Index end) {
+    const Body own = body;  // a local copy cannot alias the tensors, and so stays in registers
+    each_vector<T>(begin, end, own);
   }
 
   // out = A'B. With A = B, only the upper triangle is sure to be set.
@@ -69,49 +64,66 @@ struct Matrix {
   }
 
   static INLINE T dot(const T* a, const T* b, Index size) {
-    Vec<T> sum{};
-    each_vector<T>(
-        0, size, [&](Index i, auto count) { sum = sum + load(a + i, count) * load(b + i, count); });
-    return total<T>(sum);
+    Vec<T> sums[4] = {};  // so that no addition waits for the last
+    Index start = 0;
+    for (; start + 4 * kLanes<T> <= size; start += 4 * kLanes<T>) {
+      UNROLLED for (int s = 0; s < 4; ++s) {
+        sums[s] = sums[s] + load(a + start + s * kLanes<T>) * load(b + start + s * kLanes<T>);
+      }
+    }
+    each_vector<T>(start, size, [&](Index i, auto count) {
+      sums[0] = sums[0] + load(a + i, count) * load(b + i, count);
+    });
+    return total<T>((sums[0] + sums[1]) + (sums[2] + sums[3]));
   }
 
   // The inner product of each column of A with that of B, in stretches that keep rounding small.
   void column_dots(const T* a, const T* b, T* out) const {
-    constexpr Index kStretch = 1024;
-    if (column_major) {
-      for (Index j = 0; j < p; ++j) {
-        double sum = 0;
-        for (Index i = j * n; i < (j + 1) * n; i += kStretch) {
-          sum += dot(a + i, b + i, std::min(kStretch, (j + 1) * n - i));
-        }
-        out[j] = static_cast<T>(sum);
+    split(threads, p, [&](Index, Index begin, Index end) {
+      if (column_major) return dots_along(a, b, out, n, begin, end);
+      std::fill(out + begin, out + end, T(0));
+      for (Index top = 0; top < n; top += 4) {
+        const Index rows = std::min<Index>(4, n - top), row = p;
+        sweep(
+            [=](Index j, auto count) {
+              Vec<T> sum{};
+              for (Index i = top; i < top + rows; ++i)
+                sum = sum + load(a + i * row + j, count) * load(b + i * row + j, count);
+              store(out + j, load(out + j, count) + sum, count);
+            },
+            begin, end);
       }
-      return;
-    }
-    const Index row = pitch ? pitch : p;
-    std::fill(out, out + p, T(0));
-    for (Index top = 0; top < n; top += 8) {
-      each_vector<T>(0, p, [&](Index j, auto count) {
-        Vec<T> sum{};
-        for (Index i = top; i < std::min(top + 8, n); ++i) {
-          sum = sum + load(a + i * row + j, count) * load(b + i * row + j, count);
-        }
-        store(out + j, load(out + j, count) + sum, count);
-      });
+    });
+  }
+
+  static void dots_along(const T* a, const T* b, T* out, Index n, Index begin, Index end) {
+    constexpr Index kStretch = 1024;
+    for (Index j = begin; j < end; ++j) {
+      double sum = 0;
+      for (Index i = j * n; i < (j + 1) * n; i += kStretch)
+        sum += dot(a + i, b + i, std::min(kStretch, (j + 1) * n - i));
+      out[j] = static_cast<T>(sum);
     }
   }
 
   // Calls body(i, count, factors) for all vectors, with the factor of each entry's column.
   template <class Body>
-  INLINE void with_columns(const T* factors, Body body) const {
-    for (Index line = 0; line < (column_major ? p : n); ++line) {
+  void with_columns(const T* factors, Body body) const {
+    split(threads, column_major ? p : n,
+          [&](Index, Index begin, Index end) { with_lines(factors, body, begin, end); });
+  }
+
+  template <class Body>
+  FLAT void with_lines(const T* factors, const Body body, Index begin, Index end) const {
+    const Index length = column_major ? n : p;
+    for (Index line = begin; line < end; ++line) {
       if (column_major) {
         const Vec<T> factor = splat(factors[line]);
-        each_vector<T>(line * n, (line + 1) * n,
+        each_vector<T>(line * length, (line + 1) * length,
                        [&](Index i, auto count) { body(i, count, factor); });
       } else {
-        each_vector<T>(0, p, [&](Index j, auto count) {
-          body(line * (pitch ? pitch : p) + j, count, load(factors + j, count));
+        each_vector<T>(0, length, [&](Index j, auto count) {
+          body(line * length + j, count, load(factors + j, count));
         });
       }
     }
@@ -123,7 +135,7 @@ struct Matrix {
     if (geometry == kSphere) {
       T* const along = scratch.take<T>(p);
       column_dots(x, u, along);
-      return with_columns(along, [&](Index i, auto count, Vec<T> factor) {
+      return with_columns(along, [=](Index i, auto count, Vec<T> factor) {
         store(u + i, load(u + i, count) - factor * load(x + i, count), count);
       });
     }
@@ -150,7 +162,7 @@ struct Matrix {
 
   // As retract, for a u of the given length that need not be tangent.
   void retract_any(T* x, T* u, T scale, double length, Scratch scratch) const {
-    if (geometry == kSphere) project(x, u, scratch);
+    if (geometry == kSphere) return retract_spheres(x, u, scale, scratch);
     const double move = std::abs(scale) * length;
     if (geometry == kStiefel && move > kLongestMove) scale *= static_cast<T>(kLongestMove / move);
     if (geometry != kStiefel || p > kWidestLevelled) return retract(x, u, scale, nullptr, scratch);
@@ -163,7 +175,7 @@ struct Matrix {
   // u = about its polar factor, with the given norm.
   void orthogonalise(T* u, T* spare, double length, Scratch scratch) const {
     T *const gram = scratch.take<T>(p * p), *const polynomial = scratch.take<T>(p * p);
-    const Matrix square{geometry, p, p, false, threads, 0};
+    const Matrix square{geometry, p, p, false, threads};
     T *from = spare, *to = u;
     resize(u, from, 1);
     for (int step = 0; step < kNewtonSchulzSteps; ++step, std::swap(from, to)) {
@@ -228,10 +240,22 @@ struct Matrix {
   }
 
  private:
+  // x = (x + scale (u - <x, u> x)) / its norm
+  void retract_spheres(T* x, const T* u, T scale, Scratch scratch) const {
+    T* const along = scratch.take<T>(p);
+    column_dots(x, u, along);
+    with_columns(along, [=](Index i, auto count, Vec<T> factor) {
+      const Vec<T> point = load(x + i, count);
+      store(x + i, point + scale * (load(u + i, count) - factor * point), count);
+    });
+    normalize(x, scratch);
+  }
+
   // to = from, with the given norm, unless it is 0.
   void resize(const T* from, T* to, double length) const {
     double squares = 0;
-    for (Index i = 0; i < size(); i += 1024) squares += dot(from + i, from + i, std::min<Index>(1024, size() - i));
+    for (Index i = 0; i < size(); i += 1024)
+      squares += dot(from + i, from + i, std::min<Index>(1024, size() - i));
     const T factor = static_cast<T>(squares > 0 ? length / std::sqrt(squares) : 0);
     entrywise([=](Index i, auto count) { store(to + i, factor * load(from + i, count), count); });
   }
@@ -242,7 +266,7 @@ struct Matrix {
     each_vector<T>(0, p, [&](Index j, auto count) {
       store(factors + j, T(1) / root(load(factors + j, count)), count);
     });
-    with_columns(factors, [&](Index i, auto count, Vec<T> factor) {
+    with_columns(factors, [=](Index i, auto count, Vec<T> factor) {
       store(x + i, factor * load(x + i, count), count);
     });
   }

@@ -47,7 +47,15 @@ struct Field {
 
 #define MARSADMM_FIELD(name) {#name, &Coefficients::name}
 constexpr Field<Coefficients> kCoefficients[] = {
-    MARSADMM_FIELD(eta), MARSADMM_FIELD(rho), MARSADMM_FIELD(sign), MARSADMM_FIELD(shrink), MARSADMM_FIELD(beta), MARSADMM_FIELD(momentum), MARSADMM_FIELD(added), MARSADMM_FIELD(fresh), MARSADMM_FIELD(correction), MARSADMM_FIELD(pull_gain), MARSADMM_FIELD(squares_decay), MARSADMM_FIELD(squares_added), MARSADMM_FIELD(floor), MARSADMM_FIELD(epsilon), MARSADMM_FIELD(averaged), MARSADMM_FIELD(orthogonalised), MARSADMM_FIELD(rescale)};
+    MARSADMM_FIELD(eta),           MARSADMM_FIELD(rho),
+    MARSADMM_FIELD(sign),          MARSADMM_FIELD(shrink),
+    MARSADMM_FIELD(beta),          MARSADMM_FIELD(momentum),
+    MARSADMM_FIELD(added),         MARSADMM_FIELD(fresh),
+    MARSADMM_FIELD(correction),    MARSADMM_FIELD(pull_gain),
+    MARSADMM_FIELD(squares_decay), MARSADMM_FIELD(squares_added),
+    MARSADMM_FIELD(floor),         MARSADMM_FIELD(epsilon),
+    MARSADMM_FIELD(averaged),      MARSADMM_FIELD(orthogonalised),
+    MARSADMM_FIELD(rescale)};
 #undef MARSADMM_FIELD
 #define MARSADMM_FIELD(name) {#name, &Measures::name}
 constexpr Field<Measures> kMeasures[] = {
@@ -55,7 +63,7 @@ constexpr Field<Measures> kMeasures[] = {
     MARSADMM_FIELD(correction), MARSADMM_FIELD(memory), MARSADMM_FIELD(checksum),
     MARSADMM_FIELD(lag),        MARSADMM_FIELD(image),  MARSADMM_FIELD(outside),
     MARSADMM_FIELD(squares),    MARSADMM_FIELD(weight), MARSADMM_FIELD(travel),
-    MARSADMM_FIELD(onward), MARSADMM_FIELD(gain), MARSADMM_FIELD(accumulated)};
+    MARSADMM_FIELD(onward),     MARSADMM_FIELD(gain),   MARSADMM_FIELD(accumulated)};
 #undef MARSADMM_FIELD
 
 enum Slot {

@@ -55,10 +55,10 @@ Reference checked(PyObject* object) {
 }
 
 // Python's string for a name, made once. Attributes are found fastest by interned names.
-#define NAME(text)                                                            \
-  ([] {                                                                       \
+#define NAME(text)                                                                     \
+  ([] {                                                                                \
     static PyObject* const name = checked(PyUnicode_InternFromString(text)).release(); \
-    return name;                                                              \
+    return name;                                                                       \
   }())
 
 template <class Record, std::size_t Size>
@@ -134,7 +134,8 @@ class Batch {
     job.is_double = form.bits == 64;
     const Reference rule = get(record, NAME("rule")), options = get(record, NAME("options"));
     job.estimator = static_cast<int>(number(rule.get(), NAME("estimator")));
-    job.l1_weight = number(record, NAME("l1_weight")) * number(options.get(), NAME("penalty_weight"));
+    job.l1_weight =
+        number(record, NAME("l1_weight")) * number(options.get(), NAME("penalty_weight"));
     job.weight_decay = number(options.get(), NAME("weight_decay"));
     job.coefficients.sign = number(options.get(), NAME("sign"));
     job.reviews = get(record, NAME("reviews")).get() == Py_True;
@@ -257,7 +258,9 @@ PyObject* none() { return Py_BuildValue(""); }
 
 constexpr const char* kBatch = "marsadmm.Batch";
 
-void destroy(PyObject* capsule) { delete static_cast<Batch*>(PyCapsule_GetPointer(capsule, kBatch)); }
+void destroy(PyObject* capsule) {
+  delete static_cast<Batch*>(PyCapsule_GetPointer(capsule, kBatch));
+}
 
 PyObject* bind(PyObject*, PyObject* arguments) {
   PyObject* jobs;

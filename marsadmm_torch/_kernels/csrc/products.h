@@ -7,10 +7,11 @@
 namespace marsadmm {
 namespace {
 
-constexpr int kTileVectors = MARSADMM_VECTOR_BYTES == 64 ? 4 : 2;
-constexpr int kTileRows = 6;
-constexpr Index kDepth = 128;  // so many rows of a panel of B stay in the first cache
-constexpr Index kBand = 120;   // and so many rows of A in the second
+constexpr int kTileVectors = MARSADMM_VECTOR_BYTES == 64 ? 4 : 3;
+constexpr int kTileSums = MARSADMM_VECTOR_BYTES == 64 ? 24 : 12;
+constexpr Index kPanelBytes =
+    MARSADMM_VECTOR_BYTES == 64 ? 32768 : 24576;  // of B stay in the first cache
+constexpr Index kBand = 120;                      // and so many rows of A in the second
 
 // Which entries of an operand or a result matter. The others are zero, or never read.
 enum Shape { kFull, kUpperResult, kUpperB, kLowerA };
@@ -29,9 +30,10 @@ struct Product {
   Shape shape;
 };
 
+// The last vector starts at column `end`. It may overlap the one before it, which then has the same
+// results: on some processors that is far faster than a partial store.
 template <class T, int Rows, int Vectors, class Count>
-void tile(const Product<T>& m, Index depth, Count last) {
-  constexpr int kLast = (Vectors - 1) * kLanes<T>;
+void tile(const Product<T>& m, Index depth, Index end, Count last) {
   Vec<T> sum[Rows][Vectors];
   UNROLLED for (int r = 0; r < Rows; ++r) {
     UNROLLED for (int v = 0; v < Vectors; ++v) sum[r][v] = Vec<T>{};
@@ -41,7 +43,7 @@ void tile(const Product<T>& m, Index depth, Count last) {
   for (Index k = 0; k < depth; ++k) {
     Vec<T> row[Vectors];
     UNROLLED for (int v = 0; v < Vectors - 1; ++v) row[v] = load(b + k * b_row + v * kLanes<T>);
-    row[Vectors - 1] = load(b + k * b_row + kLast, last);
+    row[Vectors - 1] = load(b + k * b_row + end, last);
     UNROLLED for (int r = 0; r < Rows; ++r) {
       const Vec<T> entry = splat(a[r * a_row + k * a_column]);
       UNROLLED for (int v = 0; v < Vectors; ++v) sum[r][v] = sum[r][v] + entry * row[v];
@@ -51,19 +53,21 @@ void tile(const Product<T>& m, Index depth, Count last) {
   T* const c = m.c;
   UNROLLED for (int r = 0; r < Rows; ++r) {
     UNROLLED for (int v = 0; v < Vectors; ++v) {
-      const T* old = c + r * c_row + v * kLanes<T>;
+      const T* old = c + r * c_row;
       sum[r][v] = m.scale * sum[r][v];
-      if (m.add) sum[r][v] = sum[r][v] + (v < Vectors - 1 ? load(old) : load(old, last));
+      if (m.add)
+        sum[r][v] =
+            sum[r][v] + (v < Vectors - 1 ? load(old + v * kLanes<T>) : load(old + end, last));
     }
   }
   UNROLLED for (int r = 0; r < Rows; ++r) {
     UNROLLED for (int v = 0; v < Vectors - 1; ++v) store(c + r * c_row + v * kLanes<T>, sum[r][v]);
-    store(c + r * c_row + kLast, sum[r][Vectors - 1], last);
+    store(c + r * c_row + end, sum[r][Vectors - 1], last);
   }
 }
 
 // Narrow tiles are taller, so that enough sums are in flight.
-constexpr int tallest(int vectors) { return 4 * vectors <= kTileVectors ? 10 : kTileRows; }
+constexpr int tallest(int vectors) { return vectors == 1 ? 10 : std::min(kTileSums / vectors, 6); }
 
 // Picks the tile for a size that is known only at run time.
 template <class T, int Vectors = kTileVectors, int Rows = tallest(Vectors)>
@@ -75,43 +79,57 @@ INLINE void any_tile(const Product<T>& m, Index rows, Index columns, Index depth
   if constexpr (Rows > 1) {
     if (rows < Rows) return any_tile<T, Vectors, Rows - 1>(m, rows, columns, depth);
   }
-  if (columns == Vectors * kLanes<T>) return tile<T, Rows, Vectors>(m, depth, Whole{});
-  tile<T, Rows, Vectors>(m, depth, static_cast<int>(columns % kLanes<T>));
+  if constexpr (Vectors == 1) {
+    if (columns < kLanes<T>) return tile<T, Rows, 1>(m, depth, 0, static_cast<int>(columns));
+  }
+  tile<T, Rows, Vectors>(m, depth, columns - kLanes<T>, Whole{});
+}
+
+// Copies `rows` runs of `width` entries, which must fit into `to_row` as whole vectors.
+template <class T>
+INLINE void pack(const T* from, Index from_row, T* to, Index to_row, Index rows, Index width) {
+  for (Index r = 0; r < rows; ++r) {
+    each_vector<T>(0, width, [&](Index i, auto count) {
+      store(to + r * to_row + i, load(from + r * from_row + i, count));
+    });
+  }
 }
 
 // The rows of C from `top` to `bottom`.
 template <class T>
 void multiply(const Product<T>& m, Index top, Index bottom, Index columns, Index depth) {
-  constexpr Index kWidth = kTileVectors * kLanes<T>;
-  alignas(64) T panel[kDepth * kWidth];
+  constexpr Index kWidth = kTileVectors * kLanes<T>, kNear = 512 / sizeof(T), kBandRow = kBand + 24;
+  constexpr Index kDepth = std::min<Index>(kPanelBytes / kWidth, 1024) / sizeof(T);
+  // Rows that lie far apart would evict one another from the cache, and so are packed.
+  alignas(64) T panel[kDepth * kWidth], block[kDepth * kBandRow];
   for (Index band = top; band < bottom; band += kBand) {
     const Index end = std::min(band + kBand, bottom);
     for (Index k = 0; k < depth; k += kDepth) {
-      for (Index j = 0; j < columns; j += kWidth) {
-        const Index width = std::min(kWidth, columns - j);
+      Product<T> t = m;
+      const T* a = m.a + band * m.a_row + k * m.a_column;
+      if (m.a_row == 1 && m.a_column > kNear && columns > 2 * kWidth) {
+        pack(a, m.a_column, block, kBandRow, std::min(kDepth, depth - k), end - band);
+        a = block, t.a_column = kBandRow;
+      }
+      t.add = m.add || k > 0;
+      for (Index j = 0, width; j < columns; j += width) {
+        width = std::min(kWidth, columns - j);
+        if (columns - j > kWidth && columns - j <= kWidth + kLanes<T>) width -= kLanes<T>;
         Index deep = std::min(kDepth, depth - k);
         if (m.shape == kUpperB) deep = std::min(deep, j + width - k);
         if (m.shape == kLowerA) deep = std::min(deep, end - k);
         const Index rows_end = m.shape == kUpperResult ? std::min(end, j + width) : end;
         if (deep <= 0 || rows_end <= band) continue;
-        Product<T> t = m;
-        t.b += k * m.b_row + j;
-        t.add = m.add || k > 0;
-        // Rows that lie far apart would evict one another from the cache.
-        if (m.b_row > 2 * kWidth && rows_end - band > 4 * kTileRows) {
-          for (Index r = 0; r < deep; ++r) {
-            each_vector<T>(0, width, [&](Index i, auto count) {
-              store(panel + r * kWidth + i, load(t.b + r * m.b_row + i, count));
-            });
-          }
-          t.b = panel;
-          t.b_row = kWidth;
+        t.b = m.b + k * m.b_row + j, t.b_row = m.b_row;
+        if (m.b_row > kNear && rows_end - band > 24) {
+          pack(t.b, m.b_row, panel, kWidth, deep, width);
+          t.b = panel, t.b_row = kWidth;
         }
         const Index height = tallest(static_cast<int>((width + kLanes<T> - 1) / kLanes<T>));
         for (Index i = band; i < rows_end; i += height) {
           const Index rows = std::min(height, rows_end - i);
           const Index own = m.shape == kLowerA ? std::min(deep, i + rows - k) : deep;
-          t.a = m.a + i * m.a_row + k * m.a_column;
+          t.a = a + (i - band) * m.a_row;
           t.c = m.c + i * m.c_row + j;
           if (own > 0) any_tile(t, rows, width, own);
         }

@@ -12,7 +12,7 @@ constexpr Index kWorthThreads = 24000;  // entries, below which waking a thread 
 
 struct Task {
   Job* job;
-  Index offset, n, p, pitch;
+  Index offset, n, p;
   Measures measures;
   double gap;
 
@@ -25,21 +25,11 @@ std::vector<Task> cut(std::vector<Job>& jobs) {
     job.measures = {}, job.gap = 0;
     const Layout& l = job.layout;
     if (l.batch * l.n * l.p == 0) continue;
-    const Index strip = std::max<Index>(round_up(8 * kPieceEntries / l.n, 16), 128);
-    if (l.geometry == kSphere && !l.column_major && l.p > 2 * strip) {
-      for (Index matrix = 0; matrix < l.batch; ++matrix) {
-        for (Index j = 0; j < l.p; j += strip) {
-          tasks.push_back(
-              {&job, matrix * l.n * l.p + j, l.n, std::min(strip, l.p - j), l.p, {}, {}});
-        }
-      }
-      continue;
-    }
     const bool loose = l.geometry == kPlain || (l.geometry == kSphere && l.column_major);
     const Index entries = l.geometry == kPlain ? kPlainEntries : kPieceEntries;
     const Index columns = l.batch * l.p, each = loose ? std::max<Index>(entries / l.n, 1) : l.p;
     for (Index j = 0; j < columns; j += each) {
-      tasks.push_back({&job, j * l.n, l.n, std::min(each, columns - j), 0, {}, {}});
+      tasks.push_back({&job, j * l.n, l.n, std::min(each, columns - j), {}, {}});
     }
   }
   return tasks;
@@ -53,14 +43,9 @@ Index bytes_of(const Job& job, Index entries) {
 Index scratch_bytes(const Task& task, int threads) {
   const int geometry = task.job->layout.geometry;
   Index entries = geometry == kPlain ? 0 : 2 * task.p;
-  if (!task.pitch) entries += (geometry == kCanonical ? 3 : 2) * task.size();
+  entries += (geometry == kCanonical ? 3 : 2) * task.size();
   if (geometry >= kStiefel) entries += (kBlock + (14 + threads) * task.p) * task.p;
   return bytes_of(*task.job, entries) + 64 * (16 + threads);
-}
-
-// The strips of a parameter lie side by side in spare matrices, which all threads share.
-Index shared_bytes(const Job& job) {
-  return 2 * bytes_of(job, job.layout.batch * job.layout.n * job.layout.p);
 }
 
 // Kept between steps, since fresh pages cost as much as the arithmetic, unless it is large.
@@ -84,22 +69,18 @@ class Workspace {
 };
 
 template <class T>
-void perform_as(Task& task, Phase phase, int threads, Scratch own, Scratch shared) {
+void perform_as(Task& task, Phase phase, int threads, Scratch own) {
   const Layout& l = task.job->layout;
-  const auto take = [&] {
-    return task.pitch ? shared.take<T>(l.batch * l.n * l.p) + task.offset
-                      : own.take<T>(task.size());
-  };
-  const Spare<T> spare{take(), take()};
-  Piece<T> piece(*task.job, task.offset,
-                 {l.geometry, task.n, task.p, l.column_major, threads, task.pitch}, spare, own);
+  const Spare<T> spare{own.take<T>(task.size()), own.take<T>(task.size())};
+  Piece<T> piece(*task.job, task.offset, {l.geometry, task.n, task.p, l.column_major, threads},
+                 spare, own);
   if (phase == kMeasure) task.measures = piece.measure();
   if (phase == kMove) task.gap = piece.step();
   if (phase == kAscend && task.job->estimator == kRecursive) piece.ascend();
 }
 
-void perform(Task& task, Phase phase, int threads, Scratch own, Scratch shared) {
-  (task.job->is_double ? perform_as<double> : perform_as<float>)(task, phase, threads, own, shared);
+void perform(Task& task, Phase phase, int threads, Scratch own) {
+  (task.job->is_double ? perform_as<double> : perform_as<float>)(task, phase, threads, own);
 }
 
 // Sums run in the tasks' order, so that no result depends on the threads' timing.
@@ -120,35 +101,26 @@ void run(Phase phase, std::vector<Job>& jobs, int threads) {
   for (const Task& task : tasks) entries += task.size();
   if (entries < kWorthThreads) threads = 1;
 
-  // A piece that is a large part of the whole gets all threads, and the others get one each. They
-  // go in rounds, since the strips of only one parameter at a time can have the shared memory.
-  std::vector<Task*> large;
-  std::vector<std::vector<Task*>> rounds(1);
-  Index large_bytes = 0, small_bytes = 0, strip_bytes = 0;
+  // A piece that is a large part of the whole gets all threads, and the others get one each.
+  std::vector<Task*> large, small;
+  Index large_bytes = 0, small_bytes = 0, total = 0;
   for (Task& task : tasks) {
-    const bool is_large =
-        !task.pitch && task.size() >= kWorthThreads && task.size() * 4 * threads > entries;
-    if (task.pitch && !task.offset) rounds.emplace_back();
-    if (task.pitch) strip_bytes = std::max(strip_bytes, shared_bytes(*task.job));
-    (is_large ? large : task.pitch ? rounds.back() : rounds.front()).push_back(&task);
+    const bool is_large = task.size() >= kWorthThreads && task.size() * 4 * threads > entries;
+    (is_large ? large : small).push_back(&task);
     Index& bytes = is_large ? large_bytes : small_bytes;
     bytes = std::max(bytes, scratch_bytes(task, is_large ? threads : 1));
+    if (!is_large) total += task.size();
   }
-  const Workspace workspace(std::max(large_bytes, threads * small_bytes + strip_bytes));
-  const Scratch shared = workspace.at(threads * small_bytes);
-  for (Task* task : large) perform(*task, phase, threads, workspace.at(0), shared);
-  for (const std::vector<Task*>& round : rounds) {
-    Index total = 0;
-    for (const Task* task : round) total += task->size();
-    share(threads, total ? threads : 0, [&](Index part) {
-      Index before = 0;
-      for (Task* task : round) {
-        const Index owner = (before + task->size() / 2) * threads / total;
-        if (owner == part) perform(*task, phase, 1, workspace.at(part * small_bytes), shared);
-        before += task->size();
-      }
-    });
-  }
+  const Workspace workspace(std::max(large_bytes, threads * small_bytes));
+  for (Task* task : large) perform(*task, phase, threads, workspace.at(0));
+  share(threads, total ? threads : 0, [&](Index part) {
+    Index before = 0;
+    for (Task* task : small) {
+      const Index owner = (before + task->size() / 2) * threads / total;
+      if (owner == part) perform(*task, phase, 1, workspace.at(part * small_bytes));
+      before += task->size();
+    }
+  });
   collect(tasks);
 }
 

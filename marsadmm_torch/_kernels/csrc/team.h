@@ -44,6 +44,7 @@ inline Index round_up(Index value, Index unit) { return (value + unit - 1) / uni
 // Calls body(part, begin, end) for one range of the `size` items per thread.
 template <class Body>
 void split(int threads, Index size, Body body) {
+  if (threads == 1) return body(0, 0, size);
   const Index each = round_up((size + threads - 1) / threads, 16);
   share(threads, threads, [&](Index part) {
     body(part, std::min(part * each, size), std::min((part + 1) * each, size));

@@ -3,9 +3,11 @@
 
 #ifdef __GNUC__
 #define INLINE inline __attribute__((always_inline))
+#define FLAT __attribute__((flatten, noinline))  // all that it calls is part of it
 #define UNROLLED _Pragma("GCC unroll 16")
 #else
 #define INLINE __forceinline
+#define FLAT
 #define UNROLLED
 #endif
 
