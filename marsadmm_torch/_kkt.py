@@ -17,7 +17,11 @@ from ._tensors import STEPS
 
 
 class KKTResiduals(NamedTuple):
-    """Norms over all parameters; all three are zero at a stationary point."""
+    """Norms over all parameters; all three are zero at a stationary point.
+
+    Example:
+        >>> stationarity, subgradient, feasibility = optimizer.kkt()
+    """
 
     stationarity: float  # |grad F(x) - P(A' lambda_bar)|
     subgradient: float  # the distance from -lambda_bar to the subdifferential of g at y

@@ -21,6 +21,13 @@ def orthogonal(module: Module, name: str = "weight") -> Module:
 
     A kernel counts as a matrix with one filter, `weight[i]`, in each row. The weight moves to the
     nearest such matrix, and becomes a geoopt parameter.
+
+    Args:
+        module: A layer, such as Linear, Conv2d or Embedding.
+        name: Of its weight.
+
+    Example:
+        >>> layer = orthogonal(torch.nn.Linear(64, 16))
     """
     owner, key, weight = _find(module, name)
     if weight.ndim < 2:
@@ -35,7 +42,16 @@ def orthogonal(module: Module, name: str = "weight") -> Module:
 
 
 def unit_norm(module: Module, name: str = "weight", *, dim: int | None = None) -> Module:
-    """Gives each row or filter length 1, or each line along `dim`, and keeps it so."""
+    """Gives each row or filter length 1, or each line along `dim`, and keeps it so.
+
+    Args:
+        module: A layer, which is returned.
+        name: Of its weight.
+        dim: The dimension that the unit vectors run along.
+
+    Example:
+        >>> dictionary = unit_norm(torch.nn.Linear(64, 16), dim=0)
+    """
     owner, key, weight = _find(module, name)
     if not -weight.ndim <= (dim or 0) < weight.ndim:
         raise ValueError(f"{name} has shape {tuple(weight.shape)}, and so no dimension {dim or 0}")

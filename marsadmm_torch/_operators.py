@@ -20,6 +20,13 @@ class FiniteDifference:
     `shape` reads the single dimension `dim` as a flattened grid, such as an image in a column, and
     takes differences along every axis of that grid. The result has one slice per axis, each shaped
     like the input, with 0 where an entry has no next neighbour.
+
+    Args:
+        dim: The dimensions to take differences along.
+        shape: The grid that `dim` holds, if any.
+
+    Example:
+        >>> optimizer = MARSADMM([model.weight], penalty=L1(0.1), operator=FiniteDifference(1))
     """
 
     def __init__(self, dim: int | Sequence[int] = 0, *, shape: Sequence[int] | None = None) -> None:

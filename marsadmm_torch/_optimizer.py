@@ -38,10 +38,12 @@ class MARSADMM(torch.optim.Optimizer):
     The loss holds the smooth part f only. The positional arguments are RiemannianSGD's.
 
     Args:
+        params: Parameters, or dicts of them with options of their own.
         lr: The step size. Left out, it is chosen from the gradients, and `group["lr"]` multiplies
             it. A group with `{"lr": 0.5, "auto_lr": True}` takes half of the chosen step.
         momentum: With `lr`, RiemannianSGD's heavy ball. Left out, the gradients are averaged, and a
             closure's second evaluation corrects the average where that pays.
+        dampening, weight_decay, nesterov, stabilize: As in RiemannianSGD.
         decoupled_weight_decay: Shrink the weights by the step size times `weight_decay`, as AdamW
             does, and add nothing to the gradient.
         penalty: g, an object with `prox(u, step)`; or a list of them.
@@ -55,6 +57,12 @@ class MARSADMM(torch.optim.Optimizer):
             sends whatever it does not take through torch.compile.
         replicated: True, or a process group, if its ranks all hold these parameters, as under
             DistributedDataParallel. They are then kept together. False if each has its own.
+
+    Example:
+        >>> optimizer = MARSADMM(model.parameters(), penalty=L1(0.01))
+        >>> model(batch).square().mean().backward()
+        >>> optimizer.step()
+        >>> optimizer.finalize()  # at the end: exact zeros
     """
 
     def __init__(
@@ -120,7 +128,19 @@ class MARSADMM(torch.optim.Optimizer):
         fused: bool | None = None,
         replicated: Any = None,
     ) -> Self:
-        """Algorithm 1 of the paper to the letter, with its constants. `step` needs a closure."""
+        """Algorithm 1 of the paper to the letter, with its constants. `step` needs a closure.
+
+        Args:
+            c_rho: Scales the ADMM penalty parameter.
+            c_eta: Scales the step size.
+            c_alpha: Scales the weight of a new gradient in the estimate.
+            c_beta: Scales the largest dual step.
+            beta_1: The first dual step.
+            The others are `MARSADMM`'s.
+
+        Example:
+            >>> optimizer = MARSADMM.paper([model.weight], L1(0.1))
+        """
         constants = {"paper": True, "c_rho": c_rho, "c_eta": c_eta, "c_alpha": c_alpha}
         constants |= {"c_beta": c_beta, "beta_1": beta_1}
         return cls._with_rule(
@@ -153,7 +173,16 @@ class MARSADMM(torch.optim.Optimizer):
         fused: bool | None = None,
         replicated: Any = None,
     ) -> Self:
-        """AdamW's step and settings, with manifolds, penalties and exact zeros."""
+        """AdamW's step and settings, with manifolds, penalties and exact zeros.
+
+        Args:
+            lr: The step size of an entry, on a manifold too.
+            betas, eps, weight_decay: As in torch.optim.AdamW.
+            The others are `MARSADMM`'s.
+
+        Example:
+            >>> optimizer = MARSADMM.adamw(model.parameters(), 1e-3, penalty=Sparsity(0.5))
+        """
         return cls._with_rule(
             params,
             {"adamw": True, "betas": betas, "eps": eps},
@@ -183,6 +212,10 @@ class MARSADMM(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         """Add parameters in mid-run, with options of their own.
+
+        Args:
+            param_group: "params", and any of the optimizer's options. "lr" is an absolute step
+                size, unless "auto_lr" is True: then it multiplies the automatic one.
 
         Example:
             >>> optimizer.add_param_group({"params": extra, "lr": 0.1, "auto_lr": True})
@@ -216,6 +249,11 @@ class MARSADMM(torch.optim.Optimizer):
             raise
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear the gradients, or with `set_to_none=False` fill them with zeros.
+
+        Example:
+            >>> optimizer.zero_grad()
+        """
         super().zero_grad(set_to_none)
         self._evaluator.note_zero_grad()
 
@@ -257,13 +295,23 @@ class MARSADMM(torch.optim.Optimizer):
         return self._plan
 
     def kernels(self) -> set[str]:
-        """Which of "compiled", "torch.compile" and "tensor" the parameters were last stepped by."""
+        """Which of "compiled", "torch.compile" and "tensor" the parameters were last stepped by.
+
+        Example:
+            >>> optimizer.kernels()
+        """
         return {job.kernel for group in self._plan.groups for job in group.jobs if job.kernel}
 
     def summary(self, model: nn.Module | None = None) -> Summary:
         """Each parameter's manifold, kernel, step size, zeros and distance from its manifold.
 
         The names are the model's, or those that the optimizer was given with `named_parameters()`.
+
+        Args:
+            model: The module that the parameters belong to.
+
+        Example:
+            >>> print(optimizer.summary(model))
         """
         names = {param: name for name, param in model.named_parameters()} if model else {}
         summary, plan = Summary(), self._current_plan()
@@ -280,17 +328,36 @@ class MARSADMM(torch.optim.Optimizer):
         return summary
 
     def stabilize(self) -> None:
-        """Project the parameters onto their manifolds, and momentum onto the tangent spaces."""
+        """Project the parameters onto their manifolds, and momentum onto the tangent spaces.
+
+        Example:
+            >>> torch.nn.init.normal_(model.weight)
+            >>> optimizer.stabilize()
+        """
         self.train()
         stabilize(self._views())
         self._plan.peers.reshard()
 
     def auxiliary(self, param: Tensor) -> Any:
-        """A copy of y, the structured stand-in for A x; a tuple for a list of penalties."""
+        """A copy of y, the structured stand-in for A x; a tuple for a list of penalties.
+
+        Args:
+            param: A parameter that has a penalty.
+
+        Example:
+            >>> sparse = optimizer.auxiliary(model.weight)
+        """
         return self._per_term(param, lambda view, term: auxiliary(view, term, settled(view)))
 
     def dual(self, param: Tensor) -> Any:
-        """A copy of the multiplier, unscaled and with the paper's sign; a tuple as `auxiliary`."""
+        """A copy of the multiplier, unscaled and with the paper's sign; a tuple as `auxiliary`.
+
+        Args:
+            param: A parameter that has a penalty.
+
+        Example:
+            >>> multiplier = optimizer.dual(model.weight)
+        """
         return self._per_term(param, dual)
 
     def _per_term(self, param: Tensor, read: Callable[[View, Term], Tensor]) -> Any:
@@ -303,7 +370,14 @@ class MARSADMM(torch.optim.Optimizer):
         return values if isinstance(view.group["penalty"], list | tuple) else values[0]
 
     def kkt(self, closure: Closure | None = None) -> KKTResiduals:
-        """The paper's residuals, from the closure's gradient or else the running estimate."""
+        """The paper's residuals, from the closure's gradient or else the running estimate.
+
+        Args:
+            closure: As for `step`. One over all the data gives a sharp test.
+
+        Example:
+            >>> converged = max(optimizer.kkt()) < 1e-3
+        """
         if closure is None:
             if all(map(is_new, self.state.values())):
                 raise RuntimeError("before the first step, kkt() needs a closure")
@@ -343,7 +417,7 @@ class MARSADMM(torch.optim.Optimizer):
             >>> loss = model(batch).square().mean()
             >>> optimizer.train()
         """
-        self._weights.to_final(self._current_plan(), self.state)
+        self._weights.to_final(self._current_plan(), self.state, trust_versions=True)
 
     def train(self) -> None:
         """Put the training weights back after `eval`. Weights that you have loaded since stay.
@@ -372,7 +446,7 @@ class MARSADMM(torch.optim.Optimizer):
 
         # As the first hook, so that the user's hooks see, and have the last word on, the result.
         def pack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            marks = portable(self._weights.marks, self._params())
+            marks = portable(self._weights, self._params(), self.state)
             return checkpoint.pack(saved, self.param_groups) | (
                 {"finalized": marks} if marks else {}
             )
@@ -382,6 +456,9 @@ class MARSADMM(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load ours, RiemannianSGD's or AdamW's. Penalties and operators stay this optimizer's.
+
+        Args:
+            state_dict: What such an optimizer's `state_dict()` returned.
 
         Example:
             >>> optimizer.load_state_dict(optimizer.state_dict())

@@ -59,6 +59,10 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         explained_variance_: What each component's score adds to the earlier ones'.
         explained_variance_ratio_: The same as shares of the total variance.
         mean_, n_components_, n_iter_, n_samples_seen_, n_features_in_, feature_names_in_
+
+    Example:
+        >>> X = torch.randn(100, 8).numpy()
+        >>> components = OrthogonalSparsePCA(2, sparsity=0.5).fit(X).components_
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
@@ -97,7 +101,15 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of an array, frame, memory map or sparse matrix."""
+        """Find the components of an array, frame, memory map or sparse matrix.
+
+        Args:
+            X: Samples in rows.
+            y: Ignored.
+
+        Example:
+            >>> pca = OrthogonalSparsePCA(2).fit(X)
+        """
         self._validate_params()
         data, random = Rows(X, self, 2, self._device()), self._random()
         count = self._count(data.width)
@@ -111,7 +123,15 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Add rows to a low-rank summary of all rows so far, and fit the components to that."""
+        """Add rows to a low-rank summary of all rows so far, and fit the components to that.
+
+        Args:
+            X: More samples, in rows.
+            y: Ignored.
+
+        Example:
+            >>> pca.partial_fit(X)
+        """
         self._validate_params()
         first = not hasattr(self, "components_")
         data, random = Rows(X, self, 2 if first else 1, self._device()), self._random()
@@ -144,7 +164,14 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """The scores: centred rows times the components."""
+        """The scores: centred rows times the components.
+
+        Args:
+            X: Samples in rows.
+
+        Example:
+            >>> scores = pca.transform(X)
+        """
         data, x = self._fitted_rows(X)
         scores = np.empty((data.count, x.shape[1]), data.dtype)
         with exact_maths():
@@ -155,7 +182,14 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         return scores
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The points of the components' span that have these scores."""
+        """The points of the components' span that have these scores.
+
+        Args:
+            X: Scores in rows.
+
+        Example:
+            >>> approximation = pca.inverse_transform(pca.transform(X))
+        """
         check_is_fitted(self)
         scores = check_array(X, dtype=[np.float64, np.float32])
         if scores.shape[1] != self.n_components_:
@@ -165,7 +199,15 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         return (scores @ self.components_ + self.mean_).astype(scores.dtype, copy=False)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The share of X's variance about `mean_` that the components explain, adjusted."""
+        """The share of X's variance about `mean_` that the components explain, adjusted.
+
+        Args:
+            X: Samples in rows.
+            y: Ignored.
+
+        Example:
+            >>> share = pca.score(X)
+        """
         data, x = self._fitted_rows(X)
         mean, squares = data.moments()
         squares += data.count * float(np.square(mean - self.mean_).sum())

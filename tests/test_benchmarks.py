@@ -176,7 +176,7 @@ def encoder(tmp_path):
     """The flags for a tiny untrained BERT, and for sentences whose first word is their label."""
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *"abcdefgh"]
     sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2}
-    config = transformers.BertConfig(vocab_size=len(words), num_hidden_layers=2, **sizes)
+    config = transformers.BertConfig(vocab_size=len(words), num_hidden_layers=3, **sizes)
     transformers.BertModel(config).save_pretrained(tmp_path / "tiny")
     vocabulary = {word: index for index, word in enumerate(words)}
     transformers.BertTokenizer(vocab=vocabulary).save_pretrained(tmp_path / "tiny")
@@ -185,10 +185,19 @@ def encoder(tmp_path):
     return "--model", str(tmp_path / "tiny"), "--text", str(tmp_path / "text"), "--budget", "6"
 
 
-def test_pretrained(experiment, encoder):
+def test_pretrained(experiment, encoder, tmp_path):
     rows = experiment("pretrained", *encoder)
-    assert rows.problem.nunique() == 4 and rows.method.nunique() == 7
-    assert np.isfinite(rows.objective).all()
+    assert rows.problem.nunique() == 2 and rows.method.nunique() == 6
+    tuning = pd.read_csv(tmp_path / "pretrained-tuning.csv")
+    assert tuning.job.nunique() == 2 and tuning[tuning.method == "ours"].event.nunique() == 8
+    assert np.isfinite(rows.objective).all() and np.isfinite(tuning.loss).all()
+
+
+@pytest.mark.filterwarnings("ignore:the zeros come in")
+def test_shrink(experiment, encoder, tmp_path):
+    assert experiment("shrink", *encoder).method.nunique() == 3
+    ours = pd.read_csv(tmp_path / "shrink-ours.csv")
+    assert len(ours) == 4 and ours.change.max() < 1e-4 and (tmp_path / "shrink.png").exists()
 
 
 @pytest.mark.filterwarnings("ignore:the zeros come in")

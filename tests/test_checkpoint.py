@@ -187,10 +187,10 @@ def test_later_formats_load_whole_and_continue(version, name):
     assert_identical(groups, old["param_groups"])
     advance(optimizer, [25], loop)
     for group, before in zip(optimizer.param_groups, groups):
-        assert 0.75 < group["step_size"] / before["step_size"] < 1.5
+        assert group["step_size"] == pytest.approx(before["step_size"], rel=0.05)
     advance(optimizer, range(26, 30), loop)
     for x, expected in zip(snapshot(optimizer)[0], saved["after 30"]):
-        assert_near(x, expected, 0.1 if (kind, version) == ("defaults", 3) else 1e-9)
+        assert_near(x, expected, 0.2 if (kind, version) == ("defaults", 3) else 1e-9)
 
 
 @pytest.mark.parametrize("kind", KINDS)

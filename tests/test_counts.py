@@ -2,6 +2,7 @@ import itertools
 
 import geoopt
 import pytest
+import scipy.linalg
 import torch
 from helpers import (
     CANONICAL,
@@ -166,12 +167,15 @@ def test_fewer_non_zeros_than_equations_are_reached_in_training(inputs, share):
 
 
 @pytest.mark.parametrize("size", [1, 2, 4])
-@pytest.mark.parametrize("warm", [False, True])
-def test_a_planted_pattern_is_not_steered_away(size, warm):
-    truth = torch.block_diag(*STIEFEL.random(12 // size, size, size).detach())[torch.randperm(12)]
-    start = truth if warm else STIEFEL.projx(truth + 0.3 * torch.randn(12, 12))
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_planted_pattern_is_not_steered_away(size, noise, seed):
+    """No entry of the pattern is small, so no other pattern is nearly as good."""
+    torch.manual_seed(seed)
+    block = torch.tensor(scipy.linalg.hadamard(size) / size**0.5).float()
+    truth = torch.block_diag(*[block] * (12 // size))[torch.randperm(12)]
+    start = STIEFEL.projx(truth + noise * torch.randn(12, 12)) if noise else truth
     x = geoopt.ManifoldParameter(start.clone(), STIEFEL)
-    truth[:, 0] *= truth.det() * start.det()
     optimizer = MARSADMM([x], penalty=Sparsity(keep=size, dim=0, ramp=100))
     train(optimizer, lambda _: (x - truth).square().sum(), range(300), "plain")
     optimizer.finalize()

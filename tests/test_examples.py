@@ -1,5 +1,7 @@
 """The examples at a small size, and every snippet of the manual."""
 
+import doctest
+import inspect
 import re
 import runpy
 import subprocess
@@ -7,8 +9,11 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
+import transformers
 
 import marsadmm_torch
+from marsadmm_torch import decomposition, huggingface, lightning
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,7 +31,9 @@ def example(tmp_path, monkeypatch, capsys):
         monkeypatch.syspath_prepend(ROOT / "examples")
         monkeypatch.setattr(sys, "argv", [name, *arguments])
         runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-        return capsys.readouterr().out
+        printed = capsys.readouterr()
+        assert "it/s" not in printed.err
+        return printed.out
 
     return run
 
@@ -94,6 +101,18 @@ def test_cut_channels(example):
     assert found["parameters"] < 12_000
 
 
+def test_smaller_model(example, tmp_path):
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *"abcdefgh"]
+    vocabulary = {word: index for index, word in enumerate(words)}
+    transformers.BertTokenizer(vocab=vocabulary).save_pretrained(tmp_path / "tiny")
+    config = transformers.GPT2Config(vocab_size=len(words), n_embd=16, n_layer=1, n_head=2)
+    transformers.GPT2LMHeadModel(config).save_pretrained(tmp_path / "tiny")
+    (tmp_path / "text").write_text("a b c d e f g h " * 40)
+    found = figures(example("smaller_model", "tiny", "text", "--steps", "60", "--length", "8"))
+    assert found["held-out loss"] < 2.4 and found["speed-up"] > 0
+    assert transformers.AutoConfig.from_pretrained(tmp_path / "small").n_inner == 32
+
+
 def test_importing_gives_no_warning_hides_none_and_needs_no_framework():
     program = """
 import sys, warnings, marsadmm_torch
@@ -109,13 +128,42 @@ def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "snippet"}
     for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(snippet, page.name, "exec"), namespace)
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_the_reference_names_everything_public():
     reference = "".join(
-        (ROOT / "docs" / name).read_text("utf-8")
-        for name in ("api.md", "penalties.md", "layers.md")
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "penalties.md")
     )
     assert [name for name in marsadmm_torch.__all__ if f"`{name}" not in reference] == []
+
+
+def public_objects():
+    for module in (marsadmm_torch, decomposition, huggingface, lightning):
+        for name in module.__all__:
+            yield pytest.param(module, getattr(module, name), id=name)
+    for name in vars(marsadmm_torch.MARSADMM):
+        if not name.startswith("_"):
+            yield pytest.param(marsadmm_torch, getattr(marsadmm_torch.MARSADMM, name), id=name)
+
+
+@pytest.mark.parametrize(("module", "public"), public_objects())
+@pytest.mark.filterwarnings("ignore")
+def test_each_docstring_has_an_example_that_runs(module, public):
+    model = marsadmm_torch.orthogonal(torch.nn.Linear(8, 4))
+    optimizer = marsadmm_torch.MARSADMM(model.parameters(), penalty=marsadmm_torch.L1(0.1))
+    config = transformers.GPT2Config(vocab_size=9, n_embd=8, n_layer=1, n_head=2)
+    names = vars(marsadmm_torch) | vars(module) | {"torch": torch, "batch": torch.randn(5, 8)}
+    names |= {"model": model, "optimizer": optimizer, "extra": torch.nn.Linear(2, 2).parameters()}
+    names["transformer"] = transformers.GPT2Model(config)
+    model(names["batch"]).sum().backward()
+    optimizer.step()
+    examples = doctest.DocTestParser().get_examples(inspect.getdoc(public))
+    assert examples
+    for own in examples:
+        exec(own.source, names)

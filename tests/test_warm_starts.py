@@ -277,3 +277,68 @@ def test_the_step_stops_growing_when_its_noise_hurts():
         x.grad = 0.02 * torch.randn(2000) + stiff @ (30 * (x.detach() - 0.05) @ stiff)
         optimizer.step()
     assert (x - 0.05).square().mean().sqrt() < 0.005
+
+
+def noisy_descent(scale_at, steps, penalty=None, fused=None):
+    """The mean length of the last ten steps towards a far target, and where they end."""
+    torch.manual_seed(0)
+    x, lengths = nn.Parameter(torch.ones(200)), []
+    optimizer = MARSADMM([x], penalty=penalty, fused=fused)
+    for step in range(steps):
+        before = x.detach().clone()
+        x.grad = scale_at(step) * (0.1 * (before - 2) + torch.randn(200))
+        optimizer.step()
+        lengths.append(float((x.detach() - before).norm()))
+    return sum(lengths[-10:]) / 10, x.detach()
+
+
+@pytest.mark.parametrize("scale", [1e-4, 0.1, 100.0])
+@pytest.mark.parametrize("when", [40, 400])
+def test_a_lasting_change_of_scale_is_followed_soon(fused, scale, when):
+    usual, _ = noisy_descent(lambda _: 1, when + 25, fused=fused)
+    changed, _ = noisy_descent(lambda step: scale if step >= when else 1, when + 25, fused=fused)
+    assert 0.5 < changed / usual < 2.5
+
+
+@pytest.mark.parametrize("scale", [-1e4, 1e-4])
+def test_a_few_odd_batches_leave_no_trace(scale):
+    usual, end = noisy_descent(lambda _: 1, 130)
+    changed, other = noisy_descent(lambda step: scale if 100 <= step < 105 else 1, 130)
+    assert 0.6 < changed / usual < 1.5 and (other - 2).norm() < 1.3 * (end - 2).norm()
+
+
+def test_a_change_of_scale_is_followed_through_a_checkpoint():
+    ends = []
+    for resumed in (False, True):
+        torch.manual_seed(0)
+        x = nn.Parameter(torch.ones(50))
+        optimizer = MARSADMM([x])
+        for step in range(60):
+            if resumed:
+                optimizer.load_state_dict(optimizer.state_dict())
+            x.grad = torch.randn(50) * (1e-3 if 20 < step < 40 else 1)
+            optimizer.step()
+        ends.append(x)
+    assert torch.equal(*ends)
+
+
+def test_a_delicate_parameter_shortens_its_step_while_another_lengthens_its_own():
+    body, head = nn.Parameter(torch.ones(300)), nn.Parameter(torch.ones(300))
+    optimizer, sizes = MARSADMM([{"params": body}, {"params": head}]), []
+    for step in range(60):
+        body.grad = torch.randn(300) + (-3 if step < 8 else 1e3 * (body.detach() - 1))
+        head.grad = 1e3 * (torch.randn(300) - 3)
+        optimizer.step()
+        sizes.append([group["step_size"] for group in optimizer.param_groups])
+    assert sizes[-1][0] < 0.2 * sizes[8][0] and sizes[-1][1] > 3 * sizes[8][1]
+
+
+def test_a_wide_layer_takes_shorter_noisy_steps_than_a_narrow_one():
+    xs = [nn.Parameter(torch.ones(size)) for size in (100, 100_000)]
+    optimizer = MARSADMM([{"params": x} for x in xs])
+    for _ in range(40):
+        for x in xs:
+            x.grad = torch.randn_like(x) + 0.2
+        optimizer.step()
+    narrow, wide = (group["step_size"] for group in optimizer.param_groups)
+    assert 0.005 < wide < 0.04 < narrow

@@ -224,7 +224,7 @@ def test_a_checkpoint_of_eval_resumes_under_another_penalty():
     assert_identical(snapshot(resumed)[0], iterate)
 
 
-@pytest.mark.filterwarnings("ignore:the zeros come in", "ignore:to meet its count")
+@pytest.mark.filterwarnings("ignore:the zeros come in", "ignore:to get its zeros")
 def test_the_state_dict_of_a_new_optimizer_changes_nothing():
     ends = []
     for asked in (False, True):

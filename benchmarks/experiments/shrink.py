@@ -36,7 +36,7 @@ RIVALS = {
     "size": neurons.by_size,
 }
 _FIRST_RATE, _GRID = 2**-11, 2.0
-_CONTENDING = 1.1  # a rival that is further behind, at the rate found for others, is not tuned
+_CONTENDING = 1.02  # a rival that is further behind, at the rate found for others, is not tuned
 
 
 class Job(NamedTuple):
@@ -154,7 +154,7 @@ def _generation(options: Options) -> list[Row]:
     row["held-out loss"] = f"{losses[0]:.3f} to {losses[1]:.3f}"
     row["speed-up"] = f"{_speed_up(dense, small, held_out):.2f}"
     row |= {"change of outputs": f"{found['change']:.0e}", "peak memory": f"{found['peak']:.2f}"}
-    return [row | {"it writes": " ".join(tokenizer.decode(written).split())}]
+    return [row | {"it writes": " ".join(str(tokenizer.decode(written)).split())}]
 
 
 def _plot(points: pd.DataFrame, options: Options) -> None:

@@ -31,7 +31,9 @@ def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 def blocks(model: nn.Module) -> nn.Module:
     """The transformer's layers, or all of a model that has no list of them."""
-    lists = [module for module in model.modules() if isinstance(module, nn.ModuleList)]
+    lists: list[nn.Module] = [
+        module for module in model.modules() if isinstance(module, nn.ModuleList)
+    ]
     return max(lists or [model], key=lambda own: sum(param.numel() for param in own.parameters()))
 
 
@@ -84,7 +86,7 @@ class Encoder(Pretrained):
     """Classifies sentences."""
 
     def __init__(self, source: str, options: Options, layers: int | None = None) -> None:
-        fewer = {"num_hidden_layers": layers} if layers else {}
+        fewer: Any = {"num_hidden_layers": layers} if layers else {}
         model = transformers.AutoModel.from_pretrained(source, **_LOADING, **fewer)
         model = model.get_encoder() if model.config.is_encoder_decoder else model
         self.text, ids, labels = _sentences(source, options)
@@ -112,7 +114,7 @@ class Decoder(Pretrained):
         return model(self.inputs[batch]).last_hidden_state.flatten(0, 1)
 
     def new_head(self) -> nn.Module:
-        head = nn.Linear(*self.words.T.shape, bias=False, device="meta")
+        head = nn.Linear(self.words.shape[1], len(self.words), bias=False, device="meta")
         head.weight = nn.Parameter(self.words, requires_grad=False)
         return head
 
@@ -127,7 +129,7 @@ class Vision(Pretrained):
     def __init__(self, source: str, options: Options) -> None:
         config = transformers.AutoConfig.from_pretrained(source)
         self.in_patches = hasattr(config, "patch_size")
-        fewer = {"num_hidden_layers": _VISION_LAYERS} if self.in_patches else {}
+        fewer: Any = {"num_hidden_layers": _VISION_LAYERS} if self.in_patches else {}
         model = transformers.AutoModel.from_pretrained(source, **_LOADING, **fewer)
         found = next(data.chosen(["mnist", "digits"], options))
         if found is None or found.labels is None:

@@ -70,7 +70,9 @@ def structured_point(view: View, counts: list[FinalCount]) -> Final:
         weights = 1.0 if squares is None else metric(squares, view.state["power"])
         point, missing = with_counts(projection, counts, x, target, pinned, view.geometry, weights)
         cut = float(x.masked_fill(point.abs() > 1e-6 * x.abs(), 0).norm() / x.norm())
-        return Final(point, missing, "no point with that count was found near the iterate", cut)
+        return Final(
+            point, missing, "no point with that many zeros was found near its weights", cut
+        )
     project = projection(True)
     point = project(x, target, pinned)
     lost = pinned & (point != target)
@@ -83,7 +85,7 @@ def structured_point(view: View, counts: list[FinalCount]) -> Final:
         lost = torch.zeros_like(lost)
     for box in boxes:
         lost |= clamped(box, point) != point
-    return Final(point, int(lost.sum()), "no point near the iterate has them all")
+    return Final(point, int(lost.sum()), "no point near its weights has them all")
 
 
 def _with_room(

@@ -15,7 +15,7 @@ from .._ranks.shards import is_dtensor, local
 from .._step.plan import Plan
 from .._step.view import View, held, is_template
 from .._tensors import State, read, working_dtype, working_point
-from .everything import final_points
+from .final_points import final_points
 
 States = dict[Tensor, State]
 _SUMS = 61  # prime, so that each sum runs across rows and columns
@@ -52,13 +52,16 @@ class Weights:
     def __init__(self) -> None:
         self.phase = Phase.LOADED  # a wrapper may fill in the state behind our back
         self.marks: dict[Tensor, Tensor] = {}  # fingerprints of the finalised points
+        self._versions: list[int] = []  # of the parameters, just after those were written
         self._offered: set[int] = set()  # of each whole model that `eval` has given the user
 
     def note_load(self) -> None:
         self.phase, self.marks = Phase.LOADED, {}
 
-    def to_final(self, plan: Plan, states: States) -> None:
-        if self.phase is Phase.LENT or (self.phase is Phase.FINAL and self._is_intact(plan)):
+    def to_final(self, plan: Plan, states: States, trust_versions: bool = False) -> None:
+        """Version counters cost nothing, but miss a write through `.data`."""
+        is_final = self.phase is Phase.FINAL and self._is_intact(plan, trust_versions)
+        if is_final or self.phase is Phase.LENT:
             return
         self.to_iterate(plan, states)
         for param in [param for param, state in states.items() if is_template(state)]:
@@ -81,6 +84,7 @@ class Weights:
                 write(finals)
         self._offered |= {_key(marks)} - {_key(before)}
         plan.peers.publish()
+        self._versions = [param._version for param in before]
 
     def to_iterate(self, plan: Plan, states: States) -> None:
         """Where the user has put in other weights, the run starts again from those."""
@@ -128,18 +132,19 @@ class Weights:
                     self.to_final(plan, states)
                 self.phase = Phase.FINAL
 
-    def _is_intact(self, plan: Plan) -> bool:
-        params = [job.param for group in plan.groups for job in group.jobs]
-        with exact_maths():
-            changed = any(read([_differs(p, self.marks[p]) for p in params if p in self.marks]))
-        changed = changed or any(param not in self.marks for param in params)
+    def _is_intact(self, plan: Plan, trust_versions: bool = False) -> bool:
+        params = plan.params()
+        changed = not all(param in self.marks for param in params)
+        if not (changed or (trust_versions and self._versions == [p._version for p in params])):
+            with exact_maths():
+                changed = any(read([_differs(param, self.marks[param]) for param in params]))
         return not plan.peers.across_zero({}, plan.peers.on_any_shard(params, [changed])[0])[1]
 
     def _sorted(
         self, plan: Plan, states: States, iterates: dict[Tensor, Tensor]
     ) -> tuple[list[Tensor], list[Tensor]]:
         """The parameters that hold our finalised point, and those that hold the user's weights."""
-        params = [job.param for group in plan.groups for job in group.jobs if job.param in iterates]
+        params = [param for param in plan.params() if param in iterates]
         if self.phase is Phase.LENT or not params:
             return params, []
         if not all(param in self.marks for param in params):
@@ -198,9 +203,10 @@ def held_iterates(states: States) -> dict[Tensor, Tensor]:
     return {param: iterate for param, iterate in found.items() if iterate is not None}
 
 
-def portable(marks: Mapping[Tensor, Tensor], params: list[Tensor]) -> dict[int, Tensor]:
-    """By position, for a checkpoint. Those of shards would not fit another number of ranks."""
-    return {i: marks[p] for i, p in enumerate(params) if p in marks and not is_dtensor(p)}
+def portable(weights: Weights, params: list[Tensor], states: States) -> dict[int, Tensor]:
+    """The marks by position, for a checkpoint. A shard's would not fit another number of ranks."""
+    wanted = held_iterates(states).keys() & weights.marks.keys()
+    return {i: weights.marks[p] for i, p in enumerate(params) if p in wanted and not is_dtensor(p)}
 
 
 def write(values: Mapping[Tensor, Tensor]) -> None:

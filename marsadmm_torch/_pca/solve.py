@@ -104,7 +104,7 @@ def solve(
                 batch *= 2  # what is left may be noise
     with warnings.catch_warnings():
         # The estimator has its own words for a fit that ends early.
-        warnings.filterwarnings("ignore", "the zeros come in|to meet its count")
+        warnings.filterwarnings("ignore", "the zeros come in|to get its zeros")
         optimizer.finalize()
     return Solution(point, step, converged, value(point)[0])
 

@@ -26,7 +26,14 @@ def _shrink_factor(norms: Tensor, threshold: float) -> Tensor:
 
 
 class L1(Penalty):
-    """sum |weight * u|. The weight is a number, or a tensor that broadcasts over u."""
+    """sum |weight * u|. The weight is a number, or a tensor that broadcasts over u.
+
+    Args:
+        weight: The larger, the more zeros.
+
+    Example:
+        >>> optimizer = MARSADMM(model.parameters(), penalty=L1(0.01))
+    """
 
     weight = Weight(per_entry=True)
 
@@ -41,7 +48,15 @@ class L1(Penalty):
 
 
 class ElasticNet(Penalty):
-    """weight * |u|_1 + l2_weight / 2 * |u|^2."""
+    """weight * |u|_1 + l2_weight / 2 * |u|^2.
+
+    Args:
+        weight: Of the L1 norm: a number, or a tensor that broadcasts over u.
+        l2_weight: Of half the squared norm.
+
+    Example:
+        >>> optimizer = MARSADMM(model.parameters(), penalty=ElasticNet(0.01, 0.1))
+    """
 
     weight = Weight(per_entry=True)
     l2_weight = Weight()
@@ -62,6 +77,14 @@ class GroupLasso(Penalty):
 
     A group runs along `dim`, so by default each row of a matrix is one. Or `groups` lists disjoint
     sets of rows (indices into the first dimension); rows in no set are not penalised.
+
+    Args:
+        weight: The larger, the more groups vanish.
+        dim: The dimensions that a group runs along.
+        groups: Instead, lists of the rows that form each group.
+
+    Example:
+        >>> optimizer = MARSADMM([model.weight], penalty=GroupLasso(0.1, dim=0))
     """
 
     weight = Weight()
@@ -115,7 +138,17 @@ class _RowGroups:
 
 
 class SparseGroupLasso(GroupLasso):
-    """GroupLasso(weight, dim, groups=groups) + l1_weight * |u|_1."""
+    """GroupLasso(weight, dim, groups=groups) + l1_weight * |u|_1.
+
+    Args:
+        weight: Of the groups' norms.
+        l1_weight: Of the L1 norm.
+        dim: The dimensions that a group runs along.
+        groups: Instead, lists of the rows that form each group.
+
+    Example:
+        >>> optimizer = MARSADMM([model.weight], penalty=SparseGroupLasso(0.1, 0.01))
+    """
 
     l1_weight = Weight(per_entry=True)
 
@@ -138,7 +171,14 @@ class SparseGroupLasso(GroupLasso):
 
 
 class L2Norm(Penalty):
-    """weight * |u|, not squared, over all entries."""
+    """weight * |u|, not squared, over all entries.
+
+    Args:
+        weight: Multiplies the penalty.
+
+    Example:
+        >>> optimizer = MARSADMM(model.parameters(), penalty=L2Norm(0.1))
+    """
 
     weight = Weight()
 
@@ -153,7 +193,14 @@ class L2Norm(Penalty):
 
 
 class LInfNorm(Penalty):
-    """weight * max |u|, over all entries."""
+    """weight * max |u|, over all entries.
+
+    Args:
+        weight: Multiplies the penalty.
+
+    Example:
+        >>> optimizer = MARSADMM(model.parameters(), penalty=LInfNorm(0.1))
+    """
 
     weight = Weight()
 
@@ -172,7 +219,14 @@ class LInfNorm(Penalty):
 
 
 class NuclearNorm(Penalty):
-    """weight * the sum of singular values. Leading dimensions are a batch of matrices."""
+    """weight * the sum of singular values. Leading dimensions are a batch of matrices.
+
+    Args:
+        weight: The larger, the lower the rank.
+
+    Example:
+        >>> optimizer = MARSADMM([model.weight], penalty=NuclearNorm(0.1))
+    """
 
     weight = Weight()
 
@@ -188,7 +242,15 @@ class NuclearNorm(Penalty):
 
 
 class Huber(Penalty):
-    """weight * sum of u^2 / 2 where |u| <= delta, and of delta * (|u| - delta / 2) elsewhere."""
+    """weight * sum of u^2 / 2 where |u| <= delta, and of delta * (|u| - delta / 2) elsewhere.
+
+    Args:
+        weight: Multiplies the penalty.
+        delta: Where it turns from quadratic to linear.
+
+    Example:
+        >>> optimizer = MARSADMM(model.parameters(), penalty=Huber(0.1, delta=0.5))
+    """
 
     weight = Weight()
     delta = Weight()
@@ -207,7 +269,15 @@ class Huber(Penalty):
 
 
 class Box(Penalty):
-    """The constraint lower <= u <= upper: 0 inside, infinite outside. Bounds may be tensors."""
+    """The constraint lower <= u <= upper: 0 inside, infinite outside. Bounds may be tensors.
+
+    Args:
+        lower: The least value of an entry.
+        upper: The largest.
+
+    Example:
+        >>> optimizer = MARSADMM(model.parameters(), penalty=Box(-1, 1))
+    """
 
     def __init__(self, lower: float | Tensor = -math.inf, upper: float | Tensor = math.inf) -> None:
         self.lower = number_or_tensor(lower)
@@ -223,14 +293,26 @@ class Box(Penalty):
 
 
 class NonNegative(Box):
-    """The constraint u >= 0."""
+    """The constraint u >= 0.
+
+    Example:
+        >>> optimizer = MARSADMM(model.parameters(), penalty=NonNegative())
+    """
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)
 
 
 class Shifted(Penalty):
-    """penalty(u - shift), for any penalty. The shift is a number or broadcasts over u."""
+    """penalty(u - shift), for any penalty. The shift is a number or broadcasts over u.
+
+    Args:
+        penalty: Any penalty.
+        shift: The point that takes the place of 0.
+
+    Example:
+        >>> near_start = Shifted(L1(0.01), model.weight.detach().clone())
+    """
 
     def __init__(self, penalty: Any, shift: float | Tensor) -> None:
         self.shift = number_or_tensor(shift)

@@ -155,7 +155,7 @@ def _accumulation_probe(params: list[Tensor]) -> Iterator[list[Tensor]]:
     if probe is None:
         yield added
         return
-    before, seen = probe.grad, []
+    before, seen = probe.grad, list[bool]()
 
     def read(_gradient: Tensor) -> None:
         handle.remove()

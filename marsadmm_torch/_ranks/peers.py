@@ -135,6 +135,7 @@ class Peers:
         return False
 
 
-def _imported(module: str, name: str) -> tuple[type, ...]:
+def _imported(module: str, name: str) -> Any:
+    """A tuple with that class, or an empty one if nobody has imported it."""
     kind = getattr(sys.modules.get(module), name, None)
     return (kind,) if kind else ()

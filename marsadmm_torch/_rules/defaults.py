@@ -28,7 +28,8 @@ FIRST_REACH = 0.0025  # in typical entries
 BOLDNESS = 6.5  # the reach over the distance
 DOUBT = 0.65  # the part of a random walk's squared distance that does not count
 NOISY_STEP = 2.8  # in typical entries: the longest norm of a step whose way is all noise
-NEAR = 0.3  # in typical entries: farther from its start, a parameter has nothing left to spoil
+MAKING_UP = 0.3  # in typical entries: the least reach, times the share of zeros
+NEAR = 0.2  # in typical entries: farther from its start, a parameter has nothing left to spoil
 GROWTH = 0.5  # the most, at one review
 PATIENCE = 9  # the largest debt, and the steps after which a new size of gradient is the usual one
 DELAY = 12.0
@@ -112,24 +113,32 @@ def _streak(streak: int, square: float, usual: float, is_dying_away: bool) -> in
 def _reviewed(old: Numbers, facts: Facts, measures: Measures) -> tuple[float, int]:
     """The reach and the debt. The parameter's own verdict counts twice, and the pooled one once."""
     debt = old["debt"] + (2 if measures.onward < 0 else -2) + (1 if facts.pooled_onward < 0 else -1)
-    if 0 <= debt <= PATIENCE or not measures.weight:
-        return old["reach"], min(max(debt, 0), PATIENCE)
+    verdict, debt = debt, min(max(debt, 0), PATIENCE)
     reach, entry = old["reach"], typical_entry(facts, measures)
+    if not measures.weight:
+        return reach, debt
     travel = measures.travel / measures.weight / facts.gain  # a squared distance
     # The average takes ever longer to show a mistake.
     growth = 1 + min(GROWTH, EARLY_REVIEWS / (old["points"] or 1))
-    if debt > 0:
-        return reach / sqrt(growth) if travel < (NEAR * entry) ** 2 else reach, PATIENCE
-    wanted = BOLDNESS * sqrt(max(travel - DOUBT * old["wandered"], 0.0))
-    if facts.by_rows or not facts.compact:
-        wanted = min(wanted, OPEN_REACH * entry)
-    if not (facts.by_rows or facts.compact):
-        # Noise in many entries spoils a wide layer before the loss shows it.
-        entries = measures.weight**2 / measures.squares
-        straightness = max(travel / (old["wandered"] or inf), 1.0)
-        longest = NOISY_STEP * straightness * entry / sqrt(entries)
-        wanted = min(wanted, longest * sqrt(DELAY + old["clock"]))
-    return max(reach, min(wanted, growth * reach)), 0
+    # What a count of zeros takes out has to be made up for, even from a start that is optimal.
+    wanted = entry * (FIRST_REACH + MAKING_UP * (1 - facts.density))
+    if verdict < 0:
+        wanted = max(wanted, BOLDNESS * sqrt(max(travel - DOUBT * old["wandered"], 0.0)))
+    if wanted > reach:
+        return max(reach, min(wanted, growth * reach, _most(old, facts, measures, travel))), debt
+    if verdict > PATIENCE and not facts.compact and travel < (NEAR * entry) ** 2:
+        return max(reach / sqrt(growth), wanted), debt
+    return reach, debt
+
+
+def _most(old: Numbers, facts: Facts, measures: Measures, travel: float) -> float:
+    """The largest reach. Noise in many entries spoils a wide layer before the loss shows it."""
+    entry = typical_entry(facts, measures)
+    if facts.by_rows or facts.compact:
+        return OPEN_REACH * entry if facts.by_rows else inf
+    straightness = max(travel / (old["wandered"] or inf), 1.0)
+    step = NOISY_STEP * straightness * sqrt(measures.squares) / measures.weight
+    return entry * min(OPEN_REACH, step * sqrt(DELAY + old["clock"]))
 
 
 DEFAULTS = Rule(

@@ -141,8 +141,8 @@ def _prepare(
         job.tensors.pop("average", None)  # rows come and go, so they have none
         copies.copy_points([job])
         copies.copy_state(job)
-        if "start" in job.originals and not group.has_count:
-            del job.originals["start"]  # it is only read
+        if job.originals and not group.has_count:
+            job.originals.pop("start", None)  # it is only read
     elif earlier and (previous := held(state, "previous")) is not None:
         job.previous = local(previous)
         job.earlier = local_gradient(param, earlier.get(param, param.grad)).to(job.previous)

@@ -133,5 +133,8 @@ class Plan:
             for job in own.jobs
         ]
 
+    def params(self) -> list[Tensor]:
+        return [job.param for own in self.groups for job in own.jobs]
+
     def option_groups(self) -> list[Group]:
         return [own.options.group for own in self.groups]

@@ -32,7 +32,7 @@ LOOKAHEAD = 3  # steps of its average force that an entry is credited with
 
 class _Choice(NamedTuple):
     job: Job
-    index: int  # of the term
+    term: int
     flags: Tensor
     density: float
 
@@ -86,7 +86,8 @@ def _apply(choices: Sequence[_Choice], edited: Sequence[Job]) -> None:
             if _holds(job, index) and not term.is_fixed:
                 job.support(index).logical_or_(job.x)
     unit_vectors: dict[Job, list[Tensor]] = {}
-    for job, index, flags, _ in choices:
+    for choice in choices:
+        job, index, flags = choice.job, choice.term, choice.flags
         if (support := job.support(index)) is not None:
             support.copy_(flags)
         if not _holds(job, index):
@@ -101,13 +102,14 @@ def _apply(choices: Sequence[_Choice], edited: Sequence[Job]) -> None:
             unit_vectors[job] = points
     for length in sorted({len(points) for points in unit_vectors.values()}):
         for chunk in chunks_of([job for job in unit_vectors if len(unit_vectors[job]) == length]):
-            for points in zip(*map(unit_vectors.__getitem__, chunk)):
-                torch._foreach_copy_(points, on_manifolds(_onto_manifold, chunk, points)[0])
+            for own in zip(*map(unit_vectors.__getitem__, chunk)):
+                torch._foreach_copy_(own, on_manifolds(_onto_manifold, chunk, own)[0])
 
 
 def _note_densities(choices: Sequence[_Choice]) -> None:
-    for job, index, _, density in choices:
-        job.state[job.terms[index].density_key], job.direct_state = density, 0
+    for choice in choices:
+        job = choice.job
+        job.state[job.terms[choice.term].density_key], job.direct_state = choice.density, 0
 
 
 def _onto_manifold(geometry: Geometry, x: Tensor) -> tuple[Tensor]:

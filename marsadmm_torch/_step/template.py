@@ -12,14 +12,14 @@ from .update import States
 from .view import OPTIONAL
 
 # torch 2.9 demands of a flattened checkpoint each key that the state has.
-_SPARE_NUMBERS = dict.fromkeys(FORMAT_2_NUMBERS if torch.__version__ >= (2, 10) else (), 0.0)
+_SPARE_NUMBERS = dict.fromkeys(FORMAT_2_NUMBERS if torch.__version__ >= "2.10" else (), 0.0)
 
 
 def is_asked_for(plan: Plan) -> bool:
     """Such a step has a learning rate of 0, and gradients of 0."""
     if any(group.options.lr for group in plan.groups):
         return False
-    params = [job.param for own in plan.groups for job in own.jobs if job.param.grad is not None]
+    params = [param for param in plan.params() if param.grad is not None]
     real = any(local(param.grad).to_dense().any() for param in params)
     return bool(params) and not plan.peers.on_any_shard(params, [real])[0]
 

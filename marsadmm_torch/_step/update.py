@@ -73,7 +73,7 @@ def _step(
 ) -> bool:
     peers, jobs = plan.peers, [job for group in plan.groups for job in group.active]
     flags = earlier.accumulated if jobs else ()
-    measure(batches, flags and [Reading(jobs[0], "accumulated", flag) for flag in flags])
+    measure(batches, [Reading(jobs[0], "accumulated", flag) for flag in flags] if flags else ())
     if peers.team:
         peers.join_measures(jobs)
     if spoilt := _check_and_pool(plan, jobs):
@@ -91,14 +91,14 @@ def _step(
     if todo.on_trial or not is_direct:
         todo.after += _finishing(plan, states, jobs, batches, todo, earlier.remember)
 
-    record = partial(deque, map(dict.update, todo.targets, todo.numbers), 0)
-    writes = map(call, [*todo.before, *[batch.move for batch in batches], record, *todo.after])
+    record: Write = partial(deque, map(dict.update, todo.targets, todo.numbers), 0)
+    writes: Any = [*todo.before, *[batch.move for batch in batches], record, *todo.after]
     increment_version([job.param for job in jobs])
     if todo.before or todo.after:
         with uninterrupted(), exact_maths():
-            deque(writes, 0)
+            deque(map(call, writes), 0)
     else:  # these are all C functions, between which Python runs no signal handler
-        deque(writes, 0)
+        deque(map(call, writes), 0)
     if peers.team:
         peers.keep_together(jobs)
     for group in plan.groups:
@@ -218,7 +218,7 @@ def _set_dual_step(group: GroupPlan) -> bool:
     gap = sum(job.gap for job in jobs if not isinstance(job.gap, Tensor))
     if gaps := [job.gap for job in jobs if isinstance(job.gap, Tensor)]:
         gap += torch.stack([own.to(gaps[0].device) for own in gaps]).sum()
-    beta = paper.dual_step(options, group.options.step, gap)
+    beta: Any = paper.dual_step(options, group.options.step, gap)
     for job in jobs:
         job.coefficients.beta = job.state["beta"] = beta
     return True

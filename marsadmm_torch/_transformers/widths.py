@@ -93,7 +93,7 @@ def skeleton(model: Any, config: Any) -> Any:
 
 
 def widths_of(model: Any, kind: str) -> list[Width]:
-    old, found = _shapes(skeleton(model, model.config)), []
+    old, found = _shapes(skeleton(model, model.config)), list[Width]()
     actual = _shapes(model)
     if odd := [name for name in old | actual if old.get(name) != actual.get(name)]:
         raise Uncuttable(f"{odd[0]} is not as the model's config describes it")

@@ -35,7 +35,7 @@ def final_points(
             ramps |= unfinished
         if final.cut > _HARMFUL_CUT and not unfinished:
             warnings.append(
-                f"to meet its count, {describe(groups, view.param)} lost entries with "
+                f"to get its zeros, {describe(groups, view.param)} lost entries with "
                 f"{final.cut:.0%} of its norm. Train for longer, or ask for fewer zeros."
             )
     if ramps:
