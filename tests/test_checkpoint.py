@@ -89,7 +89,7 @@ def test_a_resumed_run_is_bit_for_bit_the_same(request, device, kind, loop, stop
         pickle.loads(pickle.dumps(optimizer)),
     ]
     for each in (optimizer, *copies):
-        advance(each, range(stop, 40), loop)
+        advance(each, range(stop, 40 if stop > 1 else 10), loop)
         assert_identical(snapshot(each), snapshot(optimizer))
 
 

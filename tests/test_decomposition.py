@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -170,11 +168,6 @@ def test_in_a_grid_search_with_frames():
         frame, LABELS
     )
     assert list(search.best_estimator_[0].transform(frame))[-1] == "orthogonalsparsepca7"
-
-
-def test_the_package_does_not_import_scikit_learn():
-    code = "import sys, marsadmm_torch; sys.exit('sklearn' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -1,16 +1,20 @@
 """The examples at a small size, and every snippet of the manual."""
 
+import contextlib
 import doctest
 import inspect
+import io
 import re
 import runpy
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 import transformers
+from ranks import on_ranks
 
 import marsadmm_torch
 from marsadmm_torch import decomposition, huggingface, lightning
@@ -69,24 +73,28 @@ def test_classifiers(example, name):
     assert found["held-out accuracy"] > 85 and found["sparsity"] > 20
 
 
-def torchrun(name, folder):
+def as_a_rank(name, folder):
+    """The ranks have met already, as torchrun would have them do."""
+    sys.argv, printed = [name, "--steps", "200", "--data", str(folder)], io.StringIO()
+    sys.path.insert(0, str(ROOT / "examples"))
+    meeting = dict.fromkeys(("init_process_group", "destroy_process_group"), mock.DEFAULT)
+    with mock.patch.multiple(torch.distributed, **meeting), contextlib.redirect_stdout(printed):
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    return printed.getvalue()
+
+
+def test_distributed(tmp_path):
+    output, _ = on_ranks(as_a_rank, "distributed.py", tmp_path, dtype=torch.float32)
+    assert figures(output)["sparsity"] > 50
+
+
+def test_sharded_through_torchrun(tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    command = [*launcher, ROOT / "examples" / name, "--steps", "200"]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, done.stderr
-    assert "jit.script" not in done.stderr
-    return done.stdout
-
-
-def test_torchrun(tmp_path):
-    assert figures(torchrun("distributed.py", tmp_path))["sparsity"] > 50
-
-
-def test_sharded(tmp_path):
-    row = re.search(
-        r"0.weight +Stiefel +tensor +\S+ +(\S+)% +(\S+)", torchrun("sharded.py", tmp_path)
-    )
+    command = [*launcher, ROOT / "examples" / "sharded.py", "--steps", "200"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0 and "jit.script" not in done.stderr, done.stderr
+    row = re.search(r"0.weight +Stiefel +tensor +\S+ +(\S+)% +(\S+)", done.stdout)
     assert float(row[1]) > 50 and float(row[2]) < 1e-5
 
 

@@ -405,7 +405,7 @@ def test_state_that_is_replaced_is_freed(fused, make):
     state.update({key: state[key].clone() for key in old})
     gc.collect()
     assert len(old) > 2 and not any(memory() is not None for memory in old.values())
-    before = state["force"].clone()
+    before, x.grad = state["force"].clone(), -x.grad
     optimizer.step()
     assert not torch.equal(state["force"], before)
 

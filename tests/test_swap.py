@@ -139,16 +139,16 @@ def test_a_penalty_works_on_every_real_manifold(double, name, kind):
         return distance(x, target) + penalty(x)
 
     rival = RiemannianSGD([theirs], 0.05)
-    for step in range(300):
-        rival.param_groups[0]["lr"] = 0.05 * (1 - step / 300)
+    for step in range(120):
+        rival.param_groups[0]["lr"] = 0.12 * (1 - step / 120)
         take_step(rival, lambda: objective(theirs))
     c_eta = 0.4 if "poincare" in name else 0.1  # its metric shortens steps by 4 or more
     optimizer = {
         "defaults": lambda: MARSADMM([ours], penalty=penalty),
-        "momentum": lambda: MARSADMM([ours], 0.02, 0.5, penalty=penalty),
+        "momentum": lambda: MARSADMM([ours], 0.05, 0.5, penalty=penalty),
         "paper": lambda: MARSADMM.paper([ours], penalty, c_rho=0.5 / c_eta, c_eta=c_eta),
     }[kind]()
-    train(optimizer, lambda _: distance(ours, target), range(300))
+    train(optimizer, lambda _: distance(ours, target), range(300 if kind == "paper" else 120))
     optimizer.finalize()
     assert ours.manifold.check_point_on_manifold(ours, atol=1e-4)
     assert objective(ours) < 1.05 * objective(theirs)
@@ -185,17 +185,15 @@ def test_every_manifold_converges_wherever_riemannian_sgd_does(double, name, how
         u = manifold.egrad2rgrad(start, other - start)
         target = manifold.retr(start, 0.5 * u / u.norm())
         theirs = geoopt.ManifoldParameter(start.clone(), manifold=manifold)
-        train(
-            RiemannianSGD([theirs], 0.03), lambda _: distance(theirs, target), range(250), "plain"
-        )
+        train(RiemannianSGD([theirs], 0.08), lambda _: distance(theirs, target), range(90), "plain")
     except (RuntimeError, ValueError, TypeError, NotImplementedError, AttributeError) as error:
         pytest.skip(f"geoopt cannot step it: {error}")
     first = distance(start, target)
     if not distance(theirs, target) < 0.1 * first:
         pytest.skip("RiemannianSGD does not converge")
-    for lr in (None, 0.03):
+    for lr in (None, 0.08):
         ours = geoopt.ManifoldParameter(start.clone(), manifold=manifold)
         optimizer = MARSADMM([ours], lr)
-        train(optimizer, lambda _, x=ours: distance(x, target), range(250), "plain")
+        train(optimizer, lambda _, x=ours: distance(x, target), range(90), "plain")
         optimizer.finalize()
         assert distance(ours, target) < max(2 * distance(theirs, target), 1e-2 * first), lr

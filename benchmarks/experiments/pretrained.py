@@ -22,7 +22,6 @@ VISION = ["google/vit-base-patch16-224", "timm/resnet18.a1_in1k"]
 MODELS = [ENCODER, "google/flan-t5-small", DECODER, *VISION]
 _GRID = 2.0
 _ENCODER_LAYERS = 3  # the first ones, to save time
-_FIRST_RATE, _FIRST_LORA_RATE = 2**-12, 2**-9
 
 
 def _fine_tuning(source: Pretrained, lora: bool, event: Event, options: Options) -> Row | None:
@@ -41,7 +40,7 @@ def _fine_tuning(source: Pretrained, lora: bool, event: Event, options: Options)
     def loss(method: str, lr: float = 0.0) -> float:
         return run(method, lr).loss.fillna(math.inf).iloc[0]
 
-    lr = walk_rates(partial(loss, CLIPPED), _FIRST_LORA_RATE if lora else _FIRST_RATE, _GRID)
+    lr = walk_rates(partial(loss, CLIPPED), source.usual_rate * (8 if lora else 1), _GRID)
     rates = {CLIPPED: lr} | ({} if event.name else {ADAMW: lr, PRODIGY: 0.0})
     best = min(rates, key=lambda method: loss(method, rates[method]))
     theirs = pd.concat(run(best, rates[best], seed) for seed in range(options.seeds))

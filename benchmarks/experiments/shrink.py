@@ -35,7 +35,7 @@ RIVALS = {
     "activations": neurons.by_activations,
     "size": neurons.by_size,
 }
-_FIRST_RATE, _GRID = 2**-11, 2.0
+_GRID = 2.0
 _CONTENDING = 1.02  # a rival that is further behind, at the rate found for others, is not tuned
 
 
@@ -74,7 +74,7 @@ def _rivals(job: Job, share: float, results: Results, options: Options) -> list[
     def loss(method: str, lr: float) -> float:
         return run(method, lr).loss.fillna(math.inf).iloc[0]
 
-    rates, lr, least = {}, _FIRST_RATE, math.inf
+    rates, lr, least = {}, 2 * job.source.usual_rate, math.inf
     for method in RIVALS:
         if loss(method, lr) < _CONTENDING * least:
             lr = walk_rates(partial(loss, method), lr, _GRID)

@@ -25,7 +25,7 @@ def warm_up(done: float) -> float:
 
 
 def decay(done: float) -> float:
-    return min(warm_up(done), 1 - done)
+    return min(warm_up(done), max(1 - done, 0.0))
 
 
 def restarts(done: float) -> float:

@@ -45,6 +45,7 @@ class Pretrained:
     """A model with labelled samples. Those past `training` are held out."""
 
     batch_size = 16
+    usual_rate = 2**-12  # of AdamW: where its tuning starts
 
     def __init__(self, name: str, model: Any, inputs: Tensor, labels: Tensor, options: Options):
         self.name, self.device = name, options.device
@@ -96,7 +97,7 @@ class Encoder(Pretrained):
 class Decoder(Pretrained):
     """Predicts the next token, among those that the text has."""
 
-    batch_size = 8
+    batch_size, usual_rate = 8, 2**-14
 
     def __init__(self, source: str, options: Options) -> None:
         # Not eager attention: a decoder's scores are too large to be stored in bfloat16.

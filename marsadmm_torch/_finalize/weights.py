@@ -25,7 +25,7 @@ class Phase(Enum):
     ITERATE = auto()
     FINAL = auto()  # the finalised point, while the state holds the iterate
     LENT = auto()  # the same, in a `finalized()` block: whatever happens there is undone
-    KEPT = auto()  # the finalised point, and the iterate is gone
+    ENDED = auto()  # the finalised point, and the iterate is gone
     LOADED = auto()  # the state may hold the iterate, and the model may yet be loaded
 
 
@@ -88,7 +88,7 @@ class Weights:
 
     def to_iterate(self, plan: Plan, states: States) -> None:
         """Where the user has put in other weights, the run starts again from those."""
-        if self.phase in (Phase.ITERATE, Phase.KEPT):
+        if self.phase in (Phase.ITERATE, Phase.ENDED):
             self.phase = Phase.ITERATE
             return
         iterates = held_iterates(states)
@@ -106,7 +106,7 @@ class Weights:
         if params:  # another `finalize` may have another penalty to apply
             self._offered.discard(_key(self.marks))
         self._release(plan, states, [])
-        self.phase = Phase.KEPT
+        self.phase = Phase.ENDED
 
     def after_load(self, plan: Plan, states: States, marks: Mapping[Tensor, Tensor]) -> None:
         """The iterate stays held until the next step, in case the model is loaded after this."""

@@ -17,7 +17,10 @@ class Geometry(ABC):
     A `careful` retraction ends on the manifold from any finite start, with a step of any length.
     """
 
-    compiled: int | None = None
+    compiled: int | None = None  # its name in the compiled kernel
+    is_plain = False  # there is no constraint
+    is_generic = False  # geoopt's own methods do the work
+    rotates_by_cayley = False
     holds_zeros = False  # a point can take any pattern of zeros, and stay near
     compact = True  # all points have the same norm
     transports_by_projection = True

@@ -19,6 +19,7 @@ class CanonicalStiefel(Stiefel):
     """
 
     compiled = CANONICAL
+    rotates_by_cayley = True
     transports_by_projection = False
     gain = 4.0  # the gradient doubles a rotation within span(X), and W doubles it again
 

@@ -9,7 +9,7 @@ class Euclidean(Geometry):
     """x of any shape. Gradient u, retraction x + u."""
 
     compiled = PLAIN
-    holds_zeros = True
+    is_plain = holds_zeros = True
     compact = False
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:

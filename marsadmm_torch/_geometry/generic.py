@@ -19,6 +19,7 @@ def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
 
 
 class Generic(Geometry):
+    is_generic = True
     transports_by_projection = False
     safe_length = 10.0  # for each point: exponential maps overflow not far beyond it
     tolerance = 1e-2  # some projections are iterative and inexact

@@ -33,13 +33,13 @@ def kernel_for(job: Job, x: Tensor, fused: bool | None) -> str:
     apart = not needs_owner(job)
     if fused is not False and apart and compiled.takes(job.geometry, job.terms, x):
         return compiled.NAME
-    traceable = apart and job.geometry.compiled is not None and not (job.cut and job.terms)
+    traceable = apart and not job.geometry.is_generic and not (job.cut and job.terms)
     return tensor.TRACED if fused and traceable else tensor.NAME
 
 
 def has_gaps(geometry: Geometry, x: Tensor) -> bool:
     """Whether to step a dense copy of x, which more kernels can take."""
-    if not x.is_cpu or x.is_contiguous() or geometry.compiled is None:
+    if not x.is_cpu or x.is_contiguous() or geometry.is_generic:
         return False
     return compiled.form_of(geometry, x.shape, x.stride(), torch.float32) is None
 

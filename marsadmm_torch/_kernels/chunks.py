@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._geometry import Geometry
-from .._geometry.base import PLAIN
 from .._ranks.owners import Owners
 from .job import Job
 
@@ -25,7 +24,7 @@ def chunks_of(jobs: Sequence[Job]) -> list[list[Job]]:
     """Jobs that take the same operators, with like shapes side by side. The same on all ranks."""
     alike: dict[object, list[Job]] = {}
     for job in jobs:
-        key = (job.options, job.kernel, job.geometry.compiled == PLAIN, job.x.dtype, job.x.device)
+        key = (job.options, job.kernel, job.geometry.is_plain, job.x.dtype, job.x.device)
         rest = (needs_owner(job), job.earlier is None, job.cut and job.cut.group)
         alike.setdefault((*key, *rest, job.keys, job.by_rows), []).append(job)
     sizes = {job: _entries(job) for job in jobs}
@@ -61,7 +60,7 @@ def stacked(
     """function(geometry, *tensors) for each parameter, and once for all that have one shape."""
     alike: dict[object, list[int]] = {}
     for index, geometry in enumerate(geometries):
-        key = index if geometry.compiled is None else (id(geometry), *lists[0][index].shape)
+        key = index if geometry.is_generic else (id(geometry), *lists[0][index].shape)
         alike.setdefault(key, []).append(index)
     found: list[list[Any]] = [[None] * len(geometries) for _ in range(results)]
     for first, *others in alike.values():

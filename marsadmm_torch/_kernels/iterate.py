@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._geometry.base import PLAIN
 from .._records import AVERAGE, HEAVY_BALL
 from .._tensors import cast
 from . import lists
@@ -68,10 +67,10 @@ class Chunk:
         )
 
     def is_plain(self) -> bool:
-        return self.jobs[0].geometry.compiled == PLAIN
+        return self.jobs[0].geometry.is_plain
 
     def is_generic(self) -> bool:
-        return any(job.geometry.compiled is None for job in self.jobs)
+        return any(job.geometry.is_generic for job in self.jobs)
 
 
 def iterate(t: Chunk, c: Columns) -> dict[int, Tensors]:

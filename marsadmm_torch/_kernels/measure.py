@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._geometry import Geometry
-from .._geometry.base import PLAIN
 from .._penalties.terms import Term
 from .._records import RECURSIVE
 from .._tensors import cast
@@ -72,7 +71,7 @@ def _of_differences(chunk: list[Job]) -> Iterator[Reading]:
 
 def _of_manifolds(chunk: list[Job]) -> Iterator[Reading]:
     first, xs = chunk[0], [job.x for job in chunk]
-    if first.geometry.compiled == PLAIN:
+    if first.geometry.is_plain:
         return
     if needs_owner(first):
         owners = owners_of(chunk)
@@ -146,7 +145,7 @@ def _onward(chunk: list[Job], xs: Tensors) -> list[Reading]:
     first, options = chunk[0], chunk[0].options
     ends = [job.tensors["average"] if job.to_average else job.x for job in chunk]
     ways = lists.minus(listed(chunk, "start"), ends)
-    if first.geometry.compiled != PLAIN:
+    if not first.geometry.is_plain:
         (ways,) = on_manifolds(lambda geometry, x, u: (geometry.tangent(x, u),), chunk, xs, ways)
     forces = cast([job.gradient for job in chunk], xs)
     if options.weight_decay:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._geometry import manifold_of
-from .._geometry.base import CANONICAL, PLAIN
 from .._kernels.job import Job
 from .._penalties.room import check_room
 from .._penalties.traits import can_be_sharded
@@ -45,7 +44,7 @@ def _check_sharded(view: View) -> None:
     refused += ["an operator" for term in view.terms if not term.is_direct]
     refused += ["MARSADMM.paper"] * (view.rule is PAPER)
     refused += ["a complex dtype"] * view.param.is_complex()
-    if view.geometry.compiled in (None, CANONICAL):
+    if view.geometry.is_generic or view.geometry.rotates_by_cayley:
         refused.append(f"the {manifold_of(view.param)}")
     if refused:
         raise TypeError(f"{refused[0]} is not supported on sharded parameters (FSDP2, DTensor)")
@@ -53,7 +52,7 @@ def _check_sharded(view: View) -> None:
 
 def is_risky(job: Job) -> bool:
     geometry, length = job.geometry, job.coefficients.length
-    if geometry.compiled == PLAIN:  # the sum must not overflow either
+    if geometry.is_plain:  # the sum must not overflow either
         length += math.sqrt(job.measures.point)
     return not (length <= job.longest and job.measures.violation <= geometry.tolerance)
 

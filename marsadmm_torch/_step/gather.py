@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._geometry import geometry_of, manifold_of
-from .._geometry.base import PLAIN, STIEFEL
 from .._kernels import Batch, compiled, copies, has_gaps, kernel_for
 from .._kernels.job import Job
 from .._penalties.traits import acts_by_rows
@@ -107,8 +106,8 @@ def _fit(job: Job, group: GroupPlan, point: Tensor) -> None:
     job.compact, job.gain = geometry.compact, geometry.gain
     job.smallest_entry = geometry.smallest_entry(param.shape)
     along, across = (math.prod(param.shape[d] for d in own) for own in geometry.axes(param.ndim))
-    job.is_rotation = geometry.compiled == STIEFEL and along == across > 1
-    job.as_real = job.rule is ADAMW and param.is_complex() and geometry.compiled == PLAIN
+    job.is_rotation = along == across > 1 and not geometry.is_generic
+    job.as_real = job.rule is ADAMW and param.is_complex() and geometry.is_plain
     job.has_gaps = has_gaps(geometry, point)
     job.needs_copy = job.has_gaps or dtype is not point.dtype
     x = _as_stepped(job, layout.like(job, point) if job.needs_copy else point)
@@ -119,7 +118,7 @@ def _fit(job: Job, group: GroupPlan, point: Tensor) -> None:
         job.row_kernel = kernel_for(job, x[:2].contiguous(), fused and None)
     job.largest_square = 1e-4 * torch.finfo(dtype).max  # the sums need room
     longest = min(geometry.longest_step(param.shape), torch.finfo(param.dtype).max / 2)
-    is_ours = geometry.compiled is not None and all(term.trusted for term in job.terms)
+    is_ours = not geometry.is_generic and all(term.trusted for term in job.terms)
     job.longest, job.is_foreign = longest, not is_ours
 
 
@@ -183,7 +182,7 @@ def _row_obstacle(job: Job) -> str | None:
         return "MARSADMM.paper moves every entry at every step"
     if is_dtensor(param) or not param.ndim:
         return "it is a DTensor" if param.ndim else "it has no rows"
-    if 0 in along + across or (job.geometry.compiled is None and manifold.ndim >= param.ndim):
+    if 0 in along + across or (job.geometry.is_generic and manifold.ndim >= param.ndim):
         return f"its {manifold} ties the rows together"
     for term in job.terms:
         if not term.is_direct:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._flags import keep_flagged_
 from .._geometry import Geometry
-from .._geometry.base import PLAIN
 from .._kernels.chunks import chunks_of, on_manifolds, on_wholes
 from .._kernels.copies import value_of
 from .._kernels.job import Job
@@ -149,7 +148,7 @@ def _choices(jobs: list[Job], index: int) -> list[_Choice]:
     goal_of = dict(zip(jobs, goals))
     for chunk in chunks_of([job for job in jobs if job not in found]):
         sizes = [_ranking(job, index).sizes() for job in chunk]
-        guarded = _holds(chunk[0], index) and chunk[0].geometry.compiled != PLAIN
+        guarded = _holds(chunk[0], index) and not chunk[0].geometry.is_plain
         points = [[value_of(job).detach() for job in chunk]] if guarded else []
         pick = partial(_picked, chunk, [goal_of[job] for job in chunk], index)
         found |= zip(chunk, (own.bool() for own in on_wholes(pick, chunk, sizes, *points)))

@@ -194,7 +194,7 @@ def _with_axes(
     axes = []
     for name, dim in dims.items():
         size, reader = old[name][dim], nearest[name]
-        if size % units and width.kind == NEURONS:
+        if width.kind == NEURONS and (size != units if owners[name] == reader else size % units):
             raise Uncuttable(f"its layers have different widths, such as {units} and {size}")
         sections = ((size, True),) if width.kind == HEADS else ((units, True),) * (size // units)
         writers = {owners[other] for other in dims if nearest[other] == reader} - {reader}

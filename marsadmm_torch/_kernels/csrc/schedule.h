@@ -52,12 +52,12 @@ Index scratch_bytes(const Task& task, int threads) {
 class Workspace {
  public:
   explicit Workspace(Index bytes) {
-    thread_local std::unique_ptr<char[]> kept;
-    thread_local Index kept_bytes = 0;
+    thread_local std::unique_ptr<char[]> lasting;
+    thread_local Index lasting_bytes = 0;
     const bool large = bytes > (Index(64) << 20);
     if (large) own_.reset(new char[bytes + 64]);
-    if (!large && bytes > kept_bytes) kept.reset(new char[bytes + 64]), kept_bytes = bytes;
-    start_ = large ? own_.get() : kept.get();
+    if (!large && bytes > lasting_bytes) lasting.reset(new char[bytes + 64]), lasting_bytes = bytes;
+    start_ = large ? own_.get() : lasting.get();
     start_ += 64 - reinterpret_cast<std::size_t>(start_) % 64;
   }
 
