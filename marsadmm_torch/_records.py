@@ -67,6 +67,7 @@ class Facts:
     constrained: bool = False  # some penalty is a constraint, which has no slope
     offset: float = 0.0  # how far the penalties move A x = 0, in units of x
     density: float = 1.0  # the share of the entries that a count of zeros keeps for now
+    removed: float = 0.0  # the share that it has taken out, beyond the zeros of the start
     pulled_to_count: bool = False  # a multiplier brings the others to 0; they are not held there
     by_rows: bool = False  # only some rows take part
     pooled_onward: float = 0.0  # at a review, the sum over the parameters that started with it

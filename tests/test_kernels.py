@@ -33,7 +33,7 @@ from hypothesis import strategies as st
 
 from benchmarks.harness.meters import Traffic
 from marsadmm_torch import L1, MARSADMM, GroupLasso, Sparsity, unit_norm
-from marsadmm_torch._kernels import chunks, compiled, tensor, traced
+from marsadmm_torch._kernels import chunks, compiled, iterate, tensor, traced
 from marsadmm_torch._step import update
 
 MANIFOLDS = [STIEFEL, CANONICAL, SPHERE, geoopt.Euclidean()]
@@ -439,3 +439,14 @@ def test_a_step_leaves_signal_handlers_and_tf32_as_they_were(fused, tmp_path):
         faulthandler.unregister(signal.SIGTERM)
         signal.signal(signal.SIGTERM, before)
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_orthogonalised_direction_is_traced_whole(double, monkeypatch):
+    graph = torch.compile(iterate.iterate, backend="aot_eager", dynamic=False, fullgraph=True)
+    monkeypatch.setattr(traced, "_compiled", lambda: graph)
+    monkeypatch.setattr(compiled, "takes", lambda *_: False)  # as on a GPU
+    starts = [STIEFEL.random(5, 5).detach().contiguous()]
+    ours, theirs = (run(starts, STIEFEL, {}, None, "plain", f, 5) for f in (True, False))
+    assert ours.kernels() == {"torch.compile"}
+    assert_agree(ours, theirs, 1e-9)

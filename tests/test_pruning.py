@@ -244,3 +244,19 @@ def test_a_count_beside_keep_zeros_adds_to_them():
     train(optimizer, lambda _: (x - 5).square().sum(), range(45), "plain")
     optimizer.finalize()
     assert zeros([x]) == 10 and not x[::4].any()
+
+
+@pytest.mark.parametrize("penalty", [KeepZeros(), Sparsity(0.8), Sparsity(0.8, shared=True)])
+def test_only_zeros_that_are_new_lengthen_the_step(penalty):
+    def last_step(start, count):
+        torch.manual_seed(0)
+        x = nn.Parameter(start.clone())
+        optimizer = MARSADMM([x], penalty=count)
+        for _ in range(60):
+            x.grad = torch.randn(500) + 1e3 * (x.detach() - start) * (x != 0)
+            optimizer.step()
+        return optimizer.param_groups[0]["step_size"]
+
+    dense = torch.ones(500)
+    pruned = dense * (torch.arange(500) % 5 == 0)
+    assert last_step(pruned, penalty) < 0.1 * last_step(dense, Sparsity(0.8, ramp=20))

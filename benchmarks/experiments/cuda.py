@@ -46,6 +46,7 @@ RULES: dict[str, Callable[..., MARSADMM]] = {
     "paper": MARSADMM.paper,
 }
 PENALTIES = {"L1": L1(0.01), "GroupLasso": GroupLasso(0.01), "Sparsity": Sparsity(0.5, ramp=20)}
+_ROTATION = "no penalty and a rotation"
 _A100 = {"name": "A100", "gcnArchName": "A100", "major": 8, "minor": 0, "warp_size": 32}
 _A100 |= {"multi_processor_count": 108, "regs_per_multiprocessor": 2**16, "total_memory": 40 << 30}
 _A100 |= {"max_threads_per_multi_processor": 2048, "max_threads_per_block": 1024}
@@ -195,8 +196,9 @@ def _run(rule: str, penalty: str, dtype: torch.dtype, device: torch.device, fuse
     torch.manual_seed(0)
     layers = [nn.Linear(12, 4), nn.Linear(6, 4), unit_norm(nn.Linear(12, 4))]
     layers += [orthogonal(nn.Linear(12, 4)) for _ in range(2)]
+    layers += [orthogonal(nn.Linear(4, 4))] if penalty == _ROTATION else []
     xs = [layer.to(device, dtype).weight for layer in layers]
-    optimizer = RULES[rule](xs, penalty=PENALTIES[penalty], fused=fused)
+    optimizer = RULES[rule](xs, penalty=PENALTIES.get(penalty), fused=fused)
 
     def closure() -> None:
         for x, gradient in zip(xs, gradients):
@@ -213,8 +215,11 @@ def _run(rule: str, penalty: str, dtype: torch.dtype, device: torch.device, fuse
 def _agreement(options: Options, programs: list[Program]) -> list[Row]:
     cases = [("defaults", "L1", torch.bfloat16), ("adamw", "Sparsity", torch.bfloat16)]
     cases += [(rule, penalty, torch.float32) for rule in RULES for penalty in PENALTIES]
+    cases += [("defaults", _ROTATION, torch.float32)]
     rows = []
-    for rule, penalty, dtype in tqdm(cases[:1] if options.quick else cases, leave=False):
+    for rule, penalty, dtype in tqdm(
+        cases[:1] if options.quick else cases, leave=False, disable=None
+    ):
         if not options.wants(name := f"{rule}, {penalty}, {str(dtype)[6:]}"):
             continue
         backend = Backend()

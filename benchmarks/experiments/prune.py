@@ -178,7 +178,10 @@ def main(options: Options) -> None:
         for level in (job.levels[:2][-1:] if options.quick else job.levels)
         if options.wants(job.name)
     ]
-    runs = [_compare(job, level, results, options) for job, level in tqdm(cases, leave=False)]
+    runs = [
+        _compare(job, level, results, options)
+        for job, level in tqdm(cases, leave=False, disable=None)
+    ]
     if runs and not options.tune_only:
         report.show([_row(own) for own in runs], options, "prune")
         if not options.quick and any(len(job.levels) > 1 for job, _ in cases):

@@ -63,7 +63,7 @@ def main(options: Options) -> None:
         return
     figure, table = Figure(figsize=(9, 3.6), layout="constrained"), []
     panels = dict(zip(("stationarity", "feasibility"), figure.subplots(1, 2)))
-    for method, settings in tqdm(chosen, leave=False):
+    for method, settings in tqdm(chosen, leave=False, disable=None):
         runs = [
             sweep.results.get(
                 sweep.key(problem, method.name, seed, budget),

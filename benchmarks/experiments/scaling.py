@@ -55,7 +55,7 @@ def main(options: Options) -> None:
     results, table = Results(options.out / "scaling.csv"), []
     sizes = (1000, 10_000) if options.quick else (10_000, 100_000, 1_000_000)
     cases = [(m, n) for m in (geoopt.EuclideanStiefel(), geoopt.Stiefel()) for n in sizes]
-    for manifold, n in tqdm(cases, leave=False):
+    for manifold, n in tqdm(cases, leave=False, disable=None):
         shown = {"manifold": type(manifold).__name__, "rows": n}
         key = shown | {"device": str(options.device), "threads": torch.get_num_threads()}
         row = results.get(key, partial(_measure, manifold, n, options.device)).iloc[0]

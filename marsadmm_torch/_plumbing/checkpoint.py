@@ -136,7 +136,7 @@ def _options(packed: Group, group: Group) -> Group:
 
 def _adam_options(packed: Group, group: Group) -> Group:
     if packed["amsgrad"] or "stabilize" in packed:
-        raise ValueError("the checkpoint's squares are amsgrad's or RiemannianAdam's, not AdamW's")
+        raise ValueError("the second moments are amsgrad's or RiemannianAdam's, not AdamW's")
     options = {"momentum": None, "dampening": 0, "nesterov": False, "adamw": True}
     options["decoupled_weight_decay"] = group["decoupled_weight_decay"]  # old torch does not say
     return options | {key: value for key, value in packed.items() if key not in _ADAM_SWITCHES}

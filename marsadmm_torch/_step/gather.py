@@ -160,7 +160,7 @@ def _prepare(
 
 
 def _weigh_penalties(job: Job) -> None:
-    job.slope, job.offset, job.density = 0.0, 0.0, 1.0
+    job.slope, job.offset, job.density, job.removed = 0.0, 0.0, 1.0, 0.0
     job.constrained = job.pulled_to_count = False
     for term in job.terms:
         job.l1_weight, pulls = term.l1_weight() or 0.0, term.dual_key in job.keys
@@ -170,7 +170,13 @@ def _weigh_penalties(job: Job) -> None:
             job.constrained |= strength.constrained
             job.offset += strength.offset
         if term.is_count and term.is_direct:
-            job.density = min(job.density, job.state[term.density_key])
+            density, had = job.state[term.density_key], job.state[term.head_start_key]
+            if not (term.is_fixed or term.penalty.shared):  # then it is a part of the zeros
+                had *= 1 - density
+            job.density, job.removed = (
+                min(job.density, density),
+                max(job.removed, 1 - density - had),
+            )
             job.pulled_to_count |= pulls
 
 
