@@ -36,7 +36,6 @@ RIVALS = {
     "size": neurons.by_size,
 }
 _GRID = 2.0
-_CONTENDING = 1.02  # a rival that is further behind, at the rate found for others, is not tuned
 
 
 class Job(NamedTuple):
@@ -63,7 +62,9 @@ def _rival(job: Job, method: str, share: float, seed: int, lr: float) -> list[Ro
         return [{"loss": trial.error(), "seconds": seconds}]
 
 
-def _rivals(job: Job, share: float, results: Results, options: Options) -> list[pd.DataFrame]:
+def _rivals(
+    job: Job, share: float, lr: float, results: Results, options: Options
+) -> list[pd.DataFrame]:
     """Best first. They are tuned on seed 0, and the best one there goes on to the other seeds."""
 
     def run(method: str, lr: float, seed: int = 0) -> pd.DataFrame:
@@ -74,9 +75,9 @@ def _rivals(job: Job, share: float, results: Results, options: Options) -> list[
     def loss(method: str, lr: float) -> float:
         return run(method, lr).loss.fillna(math.inf).iloc[0]
 
-    rates, lr, least = {}, 2 * job.source.usual_rate, math.inf
+    rates, least = {}, math.inf
     for method in RIVALS:
-        if loss(method, lr) < _CONTENDING * least:
+        if loss(method, lr) < least:  # one that is behind, at the others' best rate, is not tuned
             lr = walk_rates(partial(loss, method), lr, _GRID)
         rates[method], least = lr, min(least, loss(method, lr))
     best, *others = sorted(rates, key=lambda method: loss(method, rates[method]))
@@ -176,8 +177,10 @@ def main(options: Options) -> None:
     )
     table, points = [], []
     for job in _jobs(options):
+        lr = 2 * job.source.usual_rate
         for share in SHARES:
-            best, *others = _rivals(job, share, rivals, options)
+            best, *others = _rivals(job, share, lr, rivals, options)
+            lr = best.lr.iloc[0]
             if options.tune_only:
                 continue
             key = {"job": job.name, "steps": job.steps, "share": share}
