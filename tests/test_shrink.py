@@ -2,6 +2,7 @@
 
 import copy
 import math
+from unittest import mock
 
 import peft
 import pytest
@@ -166,6 +167,20 @@ def test_a_model_that_depends_on_its_width_is_caught(monkeypatch):
     for refused in (lambda: shrink(model, TOKENS), lambda: pruning_groups(model, neurons=0.5)):
         with pytest.raises(ValueError, match="outputs differ"):
             refused()
+
+
+def test_a_model_that_magnifies_rounding_is_not_refused():
+    model = build("llama")
+    pruned(model, neurons=0.5)
+
+    def forward(layer, x):
+        x = (3e4 * x).sin() if layer.out_features == 50 else x
+        rounding = 1 + 2e-7 * (layer.in_features == 32)  # a shorter sum rounds otherwise
+        return rounding * (x @ layer.weight.T)
+
+    with mock.patch.object(torch.nn.Linear, "forward", forward):
+        small = shrink(model)
+        assert (output(small) - output(model)).norm() > 2e-4 * output(model).norm()
 
 
 def test_it_needs_a_finalised_model_with_zeros():

@@ -132,7 +132,7 @@ def _timing(source: Pretrained, share: float) -> list[Row]:
 def _generation(options: Options) -> list[Row]:
     """Neurons and heads of a language model, which then writes from its saved folder."""
     tokenizer = transformers.AutoTokenizer.from_pretrained(GENERATOR)
-    kind, steps = transformers.AutoModelForCausalLM, options.evaluations(120)
+    kind, steps = transformers.AutoModelForCausalLM, options.evaluations(80)
     dense = kind.from_pretrained(GENERATOR, dtype=torch.float32).to(options.device)
     tokens = tokenizer("\n".join(text.load(options.text).sentences[:4000]))["input_ids"]
     passages = torch.tensor(tokens, device=options.device).unfold(0, 32, 32)

@@ -28,7 +28,7 @@ FIRST_REACH = 0.0025  # in typical entries
 BOLDNESS = 6.5  # the reach over the distance
 DOUBT = 0.65  # the part of a random walk's squared distance that does not count
 NOISY_STEP = 2.8  # in typical entries: the longest norm of a step whose way is all noise
-MAKING_UP = 0.2  # in typical entries: the least reach, times the share that was pruned
+MAKING_UP = 0.25  # in typical entries: the least reach, if all were pruned
 NEAR = 0.1  # in typical entries: farther from its start, a parameter has nothing left to spoil
 GROWTH = 0.5  # the most, at one review
 PATIENCE = 9  # the largest debt, and the steps after which a new size of gradient is the usual one
@@ -121,7 +121,8 @@ def _reviewed(old: Numbers, facts: Facts, measures: Measures) -> tuple[float, in
     # The average takes ever longer to show a mistake.
     growth = 1 + min(GROWTH, EARLY_REVIEWS / (old["points"] or 1))
     # What a count of zeros takes out has to be made up for, even from a start that is optimal.
-    wanted = entry * (FIRST_REACH + MAKING_UP * facts.removed)
+    # The squares of the smallest entries add up as the cube of their share.
+    wanted = entry * (FIRST_REACH + MAKING_UP * facts.removed**3)
     if verdict < 0:
         wanted = max(wanted, BOLDNESS * sqrt(max(travel - DOUBT * old["wandered"], 0.0)))
     if wanted > reach:

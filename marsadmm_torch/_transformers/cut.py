@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -12,10 +12,11 @@ from torch import Tensor, nn
 from .._plumbing.closure import same_randomness
 from .._plumbing.precision import exact_maths
 from .._ranks.shards import whole
-from .widths import Uncuttable, Width, skeleton, tensors_of
+from .widths import Uncuttable, Width, input_dim, skeleton, tensors_of
 
 Choice = dict[Width, dict[str, Tensor]]  # for each reader, the units that stay, in order
 _TOKENS = 12
+_SPREAD = 10  # between two samples of the effect of rounding
 
 
 def smaller(model: Any, config: Any, choice: Choice) -> Any:
@@ -71,17 +72,40 @@ def check_agreement(small: Any, inputs: Any, expected: list[Tensor]) -> None:
         found = outputs_of(small, inputs)
     except Exception as error:
         raise Uncuttable(f"the smaller model fails to run: {error}") from error
-    rounding = max(torch.finfo(p.dtype).eps for p in (*small.parameters(), torch.empty(0).float()))
+    if any(own.isnan().any() for own in expected):
+        raise Uncuttable("its outputs have NaN, so nothing can be checked")
+    eps = max(
+        torch.finfo(own).eps for own in (torch.float32, *(p.dtype for p in small.parameters()))
+    )
+    gap = _gap(found, expected)
+    if not (
+        gap <= eps**0.55 or gap <= _SPREAD * _gap(_rounded_otherwise(small, inputs, eps), found)
+    ):
+        raise Uncuttable(
+            f"the smaller model's outputs differ by {gap:.1e} of their norm, so something in it "
+            "depends on the units that go"
+        )
+
+
+def _gap(found: list[Tensor], expected: list[Tensor]) -> float:
+    gaps = [torch.zeros(())]
     for ours, theirs in zip(found, expected, strict=True):
         ours, theirs = (own.float().nan_to_num(torch.nan, 0.0, 0.0) for own in (ours, theirs))
-        if theirs.isnan().any():
-            raise Uncuttable("its outputs have NaN, so nothing can be checked")
-        gap = float((ours - theirs).norm() / theirs.norm().clamp_min(1))
-        if not gap <= rounding**0.55:
-            raise Uncuttable(
-                f"the smaller model's outputs differ by {gap:.1e} of their norm, so something in "
-                "it depends on the units that go"
-            )
+        gaps.append(((ours - theirs).norm() / theirs.norm().clamp_min(1)).cpu())
+    return float(torch.stack(gaps).max())
+
+
+def _rounded_otherwise(model: nn.Module, inputs: Any, eps: float) -> list[Tensor]:
+    """Some models magnify rounding a thousandfold. This shows by how much."""
+
+    def jitter(_module: nn.Module, _given: object, output: Tensor) -> Tensor:
+        return output * (1 + eps * torch.randn_like(output).sign())
+
+    with ExitStack() as hooks:
+        for module in model.modules():
+            if input_dim(module) is not None:
+                hooks.enter_context(module.register_forward_hook(jitter))
+        return outputs_of(model, inputs)
 
 
 def made_up_inputs(model: Any) -> tuple[dict[str, Any], list[Tensor]] | None:
