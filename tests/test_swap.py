@@ -148,7 +148,11 @@ def test_a_penalty_works_on_every_real_manifold(double, name, kind):
         "momentum": lambda: MARSADMM([ours], 0.05, 0.5, penalty=penalty),
         "paper": lambda: MARSADMM.paper([ours], penalty, c_rho=0.5 / c_eta, c_eta=c_eta),
     }[kind]()
-    train(optimizer, lambda _: distance(ours, target), range(300 if kind == "paper" else 120))
+    train(
+        optimizer,
+        lambda _: distance(ours, target),
+        range(300 if kind == "paper" or name in FAST else 120),
+    )
     optimizer.finalize()
     assert ours.manifold.check_point_on_manifold(ours, atol=1e-4)
     assert objective(ours) < 1.05 * objective(theirs)
