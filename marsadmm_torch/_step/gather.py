@@ -154,7 +154,7 @@ def _prepare(
 
     as_is = not (job.needs_copy or job.as_real or job.by_rows or is_dtensor(param))
     as_is = as_is and job.rule is not PAPER  # whose dual step comes after the move
-    settled = state is live and state["previous"] is False and not state["by_rows"]
+    settled = job.state is live and state["previous"] is False and not state["by_rows"]
     fits = as_is and settled and gradient.stride() == job.x.stride() and state[STEPS]
     job.direct_state = id(state) if fits and job.kernel == compiled.NAME else 0
 
