@@ -5,11 +5,12 @@ from functools import partial
 import geoopt
 import pytest
 import torch
-from helpers import CANONICAL, SPHERE, STIEFEL, point
+from helpers import CANONICAL, SPHERE, STIEFEL, point, train
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.harness.meters import count_calls, state_bytes
+from benchmarks.harness.meters import Traffic, count_calls, state_bytes
 from marsadmm_torch import L1, MARSADMM, FiniteDifference, GroupLasso, Sparsity
+from marsadmm_torch._kernels import chunks
 
 MAKERS = {
     "defaults": partial(MARSADMM, fused=False),
@@ -135,3 +136,14 @@ def test_operators_do_not_grow_with_plain_parameters_of_any_shape():
         return [count_calls(optimizer.step) for _ in range(2)][-1]
 
     assert calls(2) == calls(50)
+
+
+def test_half_precision_is_copied_a_chunk_at_a_time(fused, monkeypatch):
+    monkeypatch.setattr(chunks, "_SMALLEST_CHUNK", 1)
+    monkeypatch.setattr(chunks, "_LARGEST_CHUNK", 1000)
+    xs = [torch.nn.Parameter(torch.ones(1000, dtype=torch.bfloat16)) for _ in range(40)]
+    optimizer = MARSADMM.adamw(xs, fused=fused)
+    train(optimizer, lambda _: sum(xs).sum(), range(2), "plain")
+    with Traffic() as traffic:
+        optimizer.step()
+    assert 0 < traffic.peak < 0.3 * 4 * 40 * 1000

@@ -31,7 +31,6 @@ from helpers import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.harness.meters import Traffic
 from marsadmm_torch import L1, MARSADMM, GroupLasso, Sparsity, unit_norm
 from marsadmm_torch._kernels import chunks, compiled, iterate, tensor, traced
 from marsadmm_torch._step import update
@@ -408,17 +407,6 @@ def test_state_that_is_replaced_is_freed(fused, make):
     before, x.grad = state["force"].clone(), -x.grad
     optimizer.step()
     assert not torch.equal(state["force"], before)
-
-
-def test_half_precision_is_copied_a_chunk_at_a_time(fused, monkeypatch):
-    monkeypatch.setattr(chunks, "_SMALLEST_CHUNK", 1)
-    monkeypatch.setattr(chunks, "_LARGEST_CHUNK", 1000)
-    xs = [torch.nn.Parameter(torch.ones(1000, dtype=torch.bfloat16)) for _ in range(40)]
-    optimizer = MARSADMM.adamw(xs, fused=fused)
-    train(optimizer, lambda _: sum(xs).sum(), range(2), "plain")
-    with Traffic() as traffic:
-        optimizer.step()
-    assert 0 < traffic.peak < 0.3 * 4 * 40 * 1000
 
 
 @pytest.mark.skipif(os.name != "posix", reason="faulthandler registers no signals elsewhere")
