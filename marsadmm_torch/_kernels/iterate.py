@@ -120,7 +120,6 @@ def _estimate(t: Chunk, c: Columns) -> tuple[Tensors, dict[int, Tensors]]:
     if t.is_generic():
         refitted = [job.geometry.refit(x, v) for job, x, v in zip(t.jobs, t.x, t.memory)]
         torch._foreach_copy_(t.memory, refitted)
-    lists.times_(t.memory, c["rescale"])
     lists.blend_(t.memory, force, c["added"])
     if t.squares is not None:
         _update_squares(t, c, force)

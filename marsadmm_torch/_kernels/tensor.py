@@ -26,7 +26,7 @@ class Batch:
 
     def move(self) -> None:
         for jobs in chain.from_iterable(map(_by_direction, self.chunks)):
-            chunk = Chunk.of(jobs)
+            chunk = _rescaled(Chunk.of(jobs))
             (traced.iterate if jobs[0].kernel == TRACED else iterate)(chunk, _columns(jobs))
             _note_gaps(chunk)
 
@@ -40,13 +40,19 @@ class Batch:
                 torch._foreach_sub_(split.duals, torch._foreach_mul(gaps(chunk, index), beta))
 
 
+def _rescaled(chunk: Chunk) -> Chunk:
+    """It is rare, and in a graph it would cost a launch at every step."""
+    lists.times_(chunk.memory, [job.coefficients.rescale for job in chunk.jobs])
+    return chunk
+
+
 def _by_direction(jobs: list[Job]) -> list[list[Job]]:
     parts = ([j for j in jobs if j.coefficients.orthogonalised == own] for own in (False, True))
     return [part for part in parts if part]
 
 
 def move_alone(job: Job, careful: bool) -> None:
-    chunk = Chunk.of([job], careful)
+    chunk = _rescaled(Chunk.of([job], careful))
     iterate(chunk, _columns([job]))
     _note_gaps(chunk)
 
