@@ -34,6 +34,7 @@ def example(tmp_path, monkeypatch, capsys):
         monkeypatch.chdir(tmp_path)
         monkeypatch.syspath_prepend(ROOT / "examples")
         monkeypatch.setattr(sys, "argv", [name, *arguments])
+        capsys.readouterr()  # what the test has printed so far
         runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
         printed = capsys.readouterr()
         assert "it/s" not in printed.err
