@@ -284,9 +284,10 @@ class MARSADMM(torch.optim.Optimizer):
         else:
             loss, taken = None, take_step(plan, states)
         if taken:
-            for group in self.param_groups:
+            for own in plan.groups:
+                group = own.options.group
                 if group["stabilize"] and group["step"] % group["stabilize"] == 0:
-                    stabilize([view for view in plan.views(states) if view.group is group])
+                    stabilize(own.views(states))
             torch.clear_autocast_cache()  # its copies of the weights are now out of date
         return loss
 
@@ -319,10 +320,8 @@ class MARSADMM(torch.optim.Optimizer):
             kernels = {job.param: job.kernel for job in own.jobs}
             numbered = (f"{index}.{i}" for i in range(len(group["params"])))
             for given, param in zip(group.get("param_names") or numbered, group["params"]):
-                name, view = (
-                    names.get(param, given),
-                    own.view(group, param, self.state.get(param, {})),
-                )
+                name = names.get(param, given)
+                view = own.view(group, param, self.state.get(param, {}))
                 with exact_maths():
                     summary[name] = row_of(name, view, kernels[param])
         return summary

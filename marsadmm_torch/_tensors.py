@@ -8,6 +8,7 @@ from torch import Tensor
 
 Group = dict[str, Any]
 State = dict[str, Any]
+States = dict[Tensor, State]
 STEPS = "count"  # the key of a parameter's steps so far, as checkpoints have it
 
 # A number, which may still be on a device.

@@ -20,7 +20,7 @@ from . import _penalties
 from ._finalize.weights import Phase
 from ._operators import FiniteDifference
 from ._optimizer import MARSADMM
-from ._plumbing.closure import running_statistics, same_randomness
+from ._plumbing.closure import running_statistics, same_modes, same_randomness
 from ._ranks.shards import local
 
 __all__ = ["Finalize"]
@@ -126,11 +126,8 @@ class Finalize(Callback):
         if self._batches is not None:
             self._put_statistics_back(module)
             self._statistics = [buffer.clone() for buffer in running_statistics([module])]
-            modes = {part: part.training for part in module.modules()}
-            with same_randomness({module.device}):
+            with same_modes(module), same_randomness({module.device}):
                 update_bn((move_data_to_device(b, module.device) for b in self._batches), module)
-            for part, training in modes.items():
-                part.training = training
             self._measured = [buffer.clone() for buffer in running_statistics([module])]
         penalised = [(name, g) for name, g in _groups(trainer) if g["penalty"] is not None]
         _log(trainer, {f"zeros/{name}": _zeros(group["params"]) for name, group in penalised})

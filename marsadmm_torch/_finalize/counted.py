@@ -9,8 +9,8 @@ from torch import Tensor
 from .._penalties.counts import Count
 from .._penalties.ranking import by_loss, evenly_by_loss
 from .._penalties.shared import Member, share_out
-from .._ranks.shards import cut_of, local, whole
-from .._step.view import View, head_start, held
+from .._ranks.shards import cut_of, local
+from .._step.view import View, head_start, held, mean_power
 from .._tensors import working_point
 
 
@@ -33,13 +33,11 @@ def final_counts(views: Sequence[View]) -> list[list[FinalCount]]:
             if term.is_count and term.penalty.shared:
                 pools[id(view.group), index].append(view)
             elif term.is_count and term.is_direct:
-                had = view.state.get(term.head_start_key)
-                had = head_start(term, whole(view.param)) if had is None else had
+                had = head_start(term, view.param, view.state)
                 found[view].append(FinalCount(term.penalty, had == 1))
     for (_, index), pool in pools.items():
         count = pool[0].terms[index].penalty
-        powers = [view.state["power"] for view in pool if view.state.get("power")]
-        usual = sum(powers) / len(powers) if powers else None
+        usual = mean_power(view.state for view in pool)
         _, shares = share_out(count, [_member(view, usual) for view in pool])
         for view, share in zip(pool, shares):
             found[view].append(FinalCount(count.keeping(share.kept), False))
@@ -55,12 +53,12 @@ def fixed_counts(view: View) -> list[FinalCount]:
     ]
 
 
-def _member(view: View, usual_power: float | None) -> Member:
+def _member(view: View, usual_power: float) -> Member:
     """A parameter that has had no gradient is ranked as if it had had the usual one."""
     x = working_point(local(view.param), local(view.state.get("master")))
     squares, power = local(held(view.state, "squares")), view.state.get("power")
     if power and view.geometry.holds_zeros:
         ranking = by_loss(x, squares.to(x), power)
     else:
-        ranking = evenly_by_loss(x, power or usual_power or 0.0)
+        ranking = evenly_by_loss(x, power or usual_power)
     return Member(ranking, view.geometry, cut_of(view.param))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 
 from .._plumbing.options import describe
-from .._ranks.shards import shared_out, whole
+from .._ranks.shards import shared_out
 from .._step.view import View, head_start
 from .._tensors import Group
 from .counted import final_counts
@@ -50,7 +50,7 @@ def final_points(
 def _of_frozen(groups: list[Group], views: Sequence[View]) -> Iterator[str]:
     def lacks_zeros(view: View) -> bool:
         terms = [term for term in view.terms if term.is_direct and not term.is_fixed]
-        return any(not t.is_count or head_start(t, whole(view.param)) < 1 for t in terms)
+        return any(not t.is_count or head_start(t, view.param, {}) < 1 for t in terms)
 
     frozen = [v for v in views if not (v.param.requires_grad or has_work(v)) and lacks_zeros(v)]
     if frozen:

@@ -14,10 +14,9 @@ from .._plumbing.warn import warn
 from .._ranks.shards import is_dtensor, local
 from .._step.plan import Plan
 from .._step.view import View, held, is_template
-from .._tensors import State, read, working_dtype, working_point
+from .._tensors import States, read, working_dtype, working_point
 from .final_points import final_points
 
-States = dict[Tensor, State]
 _SUMS = 61  # prime, so that each sum runs across rows and columns
 
 
@@ -69,7 +68,8 @@ class Weights:
         views = plan.views(states)
         with exact_maths():
             before = {view.param: _fingerprint(view.param) for view in views}
-            is_new = [_key(before) not in self._offered]
+            key = _key(before)
+            is_new = [key not in self._offered]
             # Weights that the user kept from an earlier `eval` are finalised already.
             views = views if plan.peers.on_any_shard(list(before), is_new)[0] else []
             finals, warnings = final_points(plan.option_groups(), views)
@@ -82,7 +82,7 @@ class Weights:
                     states[param]["iterate"] = iterate
                 self.phase, self.marks = Phase.FINAL, marks
                 write(finals)
-        self._offered |= {_key(marks)} - {_key(before)}
+        self._offered |= {_key(marks)} - {key}
         plan.peers.publish()
         self._versions = [param._version for param in before]
 

@@ -35,9 +35,7 @@ def copy_points(jobs: list[Job]) -> None:
             job.x = x
 
 
-def copy_state(
-    job: Job,
-) -> None:
+def copy_state(job: Job) -> None:
     job.originals = {k: job.tensors[k] for k in job.keys if k != "master" and k in job.tensors}
     job.tensors = job.tensors | {key: _copy(own, job.rows) for key, own in job.originals.items()}
 

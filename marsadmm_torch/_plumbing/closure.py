@@ -134,6 +134,17 @@ def restored(tensors: list[Tensor]) -> Iterator[None]:
 
 
 @contextmanager
+def same_modes(model: nn.Module) -> Iterator[None]:
+    """Each module is put back in training or evaluation mode, as it was."""
+    modes = {module: module.training for module in model.modules()}
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+@contextmanager
 def same_randomness(devices: set[torch.device]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(torch.set_rng_state, torch.get_rng_state())

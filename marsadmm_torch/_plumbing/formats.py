@@ -57,7 +57,7 @@ def _from_format_2(old: State, x: Tensor) -> State:
     if old.get("by_rows") and "average" in old:  # which then was the start
         state["start"] = old["average"].clone()
     drive = noise * old["length"] / max(2 * x.numel(), 1)
-    limit = min(old["lag_limit"], 0.0) if "lag_limit" in old else 0.0  # negative if x was set
+    limit = min(old.get("lag_limit", 0.0), 0.0)  # negative if x was set
     return state | {"noise": noise, "drive": drive, "lag_limit": limit or math.inf}
 
 

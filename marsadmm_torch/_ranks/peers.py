@@ -52,8 +52,9 @@ class Peers:
         for found in [own for own in gc.get_objects() if issubclass(type(own), kinds)]:
             if isinstance(found, fsdp) and any(map(is_dtensor, params)):
                 self._fsdp.add(found)
-            if isinstance(found, DistributedDataParallel) and hasattr(found, "_join_config"):
-                self._ddp.update([found] * (not ours.isdisjoint(found.parameters())))
+            is_ddp = isinstance(found, DistributedDataParallel) and hasattr(found, "_join_config")
+            if is_ddp and not ours.isdisjoint(found.parameters()):
+                self._ddp.add(found)
             plan = getattr(vars(found).get("optim"), "_plan", None)
             if isinstance(found, zero) and plan and plan.peers is self and not self.zero:
                 self.zero = weakref.ref(found)

@@ -11,7 +11,7 @@ RULES = (DEFAULTS, ADAMW, AVERAGING, MOMENTUM, PAPER)
 
 
 def rule_of(group: Group) -> Rule:
-    """Checkpoints name the rule by these keys, which nothing else reads."""
+    """Checkpoints name the rule by these keys."""
     if group["paper"]:
         return PAPER
     if group["adamw"]:

@@ -4,9 +4,9 @@ from typing import Any
 
 from .._plumbing.closure import Closure, Evaluator
 from .._rules import PAPER, correction, rule_of
-from .._tensors import Group
+from .._tensors import Group, States
 from .plan import Plan
-from .update import Earlier, States, take_step
+from .update import Earlier, take_step
 from .view import held, is_new
 
 PAPER_NEEDS_CLOSURE = (

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._kernels.job import Job
 from .._penalties.terms import is_split_key
 from .._plumbing.formats import brought_forward
-from .._ranks.shards import laid_out_as, local, local_gradient, whole
+from .._ranks.shards import laid_out_as, local, local_gradient
 from .._records import AVERAGE
 from .._rules.common import Start
 from .._tensors import STEPS, State, laid_like, working_dtype, working_point
@@ -67,7 +67,7 @@ def completed(job: Job, old: State, pattern: Tensor | None) -> State:
     for term in job.terms:
         if term.is_count:
             key = term.head_start_key
-            state[key] = found[key] if key in found else head_start(term, whole(param))
+            state[key] = head_start(term, param, found)
             state[term.density_key] = found.get(term.density_key, 1.0)
             if term.is_fixed:  # its head start is its share of zeros
                 state[term.density_key] = (1 - state[key]) or 1.0

@@ -42,6 +42,10 @@ class GroupPlan:
         with exact_maths():
             return View(group, param, state, self.terms, self.patterns.get(param))
 
+    def views(self, states: Mapping[Tensor, State]) -> list[View]:
+        group = self.options.group
+        return [self.view(group, job.param, states.get(job.param, {})) for job in self.jobs]
+
     def refresh(self, group: Group) -> bool:
         """Follows what the user has changed. True if the parameters are others."""
         watched = [group, *_get_options(group), *group["params"]]
@@ -62,7 +66,6 @@ class GroupPlan:
         check_values(group)
         self.rule, found = rule_of(group), pairs(group)
         self.has_count = any(isinstance(penalty, Count) for penalty, _ in found)
-        self.has_weight = not all(isinstance(penalty, Count) for penalty, _ in found)
         structure = [self.rule, group["fused"], bool(group["momentum"] == 0), *group["params"]]
         for penalty, operator in found:
             structure += [penalty, operator, type(getattr(penalty, "weight", None))]
@@ -127,11 +130,7 @@ class Plan:
             self.peers.search(groups)
 
     def views(self, states: Mapping[Tensor, State]) -> list[View]:
-        return [
-            own.view(own.options.group, job.param, states.get(job.param, {}))
-            for own in self.groups
-            for job in own.jobs
-        ]
+        return [view for own in self.groups for view in own.views(states)]
 
     def params(self) -> list[Tensor]:
         return [job.param for own in self.groups for job in own.jobs]

@@ -19,11 +19,10 @@ from .._penalties.room import backbone
 from .._penalties.shared import Member, share_out
 from .._plumbing.precision import exact_maths
 from .._ranks.peers import Peers
-from .._ranks.shards import whole
 from .._tensors import State
 from .gather import attach
 from .plan import GroupPlan
-from .view import head_start, holds_zeros
+from .view import head_start, holds_zeros, mean_power
 
 _PERIOD = 10  # choosing costs a few steps, and the entries change slowly
 LOOKAHEAD = 3  # steps of its average force that an entry is credited with
@@ -129,11 +128,10 @@ class _Goal(NamedTuple):
 def _choices(jobs: list[Job], index: int) -> list[_Choice]:
     """For one term of one group."""
     count, steps = jobs[0].terms[index].penalty, jobs[0].options.step - 1
-    had = [_head_start(job, index) for job in jobs]
+    had = [head_start(job.terms[index], job.param, job.state) for job in jobs]
     found: dict[Job, Tensor] = {}
     if count.shared:
-        powers = [job.state["power"] for job in jobs if job.state.get("power")]
-        usual = sum(powers) / len(powers) if powers else 0.0
+        usual = mean_power(job.state for job in jobs)
         members = [
             Member(_ranking(job, index, usual), job.geometry, job.cut, own)
             for job, own in zip(jobs, had)
@@ -156,12 +154,6 @@ def _choices(jobs: list[Job], index: int) -> list[_Choice]:
         _Choice(job, index, found[job].contiguous(), goal.density(job.terms[index].image.shape))
         for job, goal in goal_of.items()
     ]
-
-
-def _head_start(job: Job, index: int) -> float:
-    term = job.terms[index]
-    found = job.state.get(term.head_start_key)
-    return head_start(term, whole(job.param)) if found is None else found
 
 
 def _ranking(job: Job, index: int, usual_power: float = 0.0) -> Ranking:

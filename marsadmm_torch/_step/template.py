@@ -5,10 +5,9 @@ import torch
 from .._plumbing.formats import FORMAT_2_NUMBERS
 from .._plumbing.precision import exact_maths
 from .._ranks.shards import laid_out_as, local
-from .._tensors import working_point
+from .._tensors import States, working_point
 from .gather import attach
 from .plan import Plan
-from .update import States
 from .view import OPTIONAL
 
 # torch 2.9 demands of a flattened checkpoint each key that the state has.

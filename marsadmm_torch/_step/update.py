@@ -18,12 +18,11 @@ from .._plumbing.precision import exact_maths
 from .._plumbing.signals import uninterrupted
 from .._ranks.shards import laid_out_as, local
 from .._rules import PAPER, correction, paper
-from .._tensors import State, read, working_point
+from .._tensors import States, read, working_point
 from . import checks, supports
 from .gather import gather, prepare
 from .plan import GroupPlan, Plan
 
-States = dict[Tensor, State]
 Write = Callable[[], object]
 
 

@@ -1,6 +1,7 @@
 """One parameter as its group sees it."""
 
 import copy
+from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor
@@ -38,11 +39,19 @@ def holds_zeros(term: Term, geometry: Geometry, rule: Rule) -> bool:
     return free and term.is_count and term.is_direct
 
 
-def head_start(term: Term, param: Tensor) -> float:
+def head_start(term: Term, param: Tensor, state: State) -> float:
     """The part of its zeros that a start has. Those are kept, and do not wait for the ramp."""
+    if term.head_start_key in state:
+        return state[term.head_start_key]
     if param.is_meta:
         return 0.0
-    return term.penalty.progress_of(term.operator.apply(working_point(param, None)))
+    return term.penalty.progress_of(term.operator.apply(working_point(whole(param), None)))
+
+
+def mean_power(states: Iterable[State]) -> float:
+    """Over the parameters that have had a gradient. 0 if none has."""
+    powers = [state["power"] for state in states if state.get("power")]
+    return sum(powers) / len(powers) if powers else 0.0
 
 
 class View:

@@ -3,13 +3,13 @@
 import copy
 import inspect
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._plumbing.closure import same_randomness
+from .._plumbing.closure import same_modes, same_randomness
 from .._plumbing.precision import exact_maths
 from .._ranks.shards import whole
 from .widths import Uncuttable, Width, input_dim, skeleton, tensors_of
@@ -57,7 +57,8 @@ def entries(sections: tuple[tuple[int, bool], ...], units: int, kept: Tensor) ->
 
 def outputs_of(model: Any, inputs: Any) -> list[Tensor]:
     device = next(model.parameters()).device
-    with _evaluating(model), exact_maths(), same_randomness({device}):
+    with same_modes(model), exact_maths(), same_randomness({device}):
+        model.eval()
         if isinstance(inputs, Mapping):
             found = model(**{key: _on(value, device) for key, value in inputs.items()})
         else:
@@ -160,14 +161,3 @@ def _floats(found: Any) -> Iterator[Tensor]:
     elif isinstance(found, tuple | list):
         for part in found:
             yield from _floats(part)
-
-
-@contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
-    modes = {module: module.training for module in model.modules()}
-    model.eval()
-    try:
-        yield
-    finally:
-        for module, training in modes.items():
-            module.training = training

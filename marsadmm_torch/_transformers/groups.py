@@ -15,7 +15,6 @@ from .._tensors import Group
 from .cut import Choice, check_agreement, made_up_inputs, smaller
 from .widths import HEADS, NEURONS, Uncuttable, Width, input_dim, widths_of
 
-MULTIPLE = 8  # of the neurons that stay, which matrix products like
 _MOST_SUGGESTIONS = 8
 
 
@@ -143,8 +142,7 @@ def _trains(model: nn.Module, width: Width) -> bool:
 
 
 def _kept(width: Width, share: float) -> int:
-    step = MULTIPLE if width.kind == NEURONS else 1
-    return max(round((1 - share) * width.units / step), 1) * step
+    return max(round((1 - share) * width.units / width.multiple), 1) * width.multiple
 
 
 def _stated(model: Any, config: Any, width: Width, kept: int) -> Any:
@@ -203,4 +201,4 @@ def _matrices(model: nn.Module) -> list[Tensor]:
                 found.append(module.get_parameter("weight"))
             elif name.endswith("experts"):
                 found += [param for param in module.parameters(recurse=False) if param.ndim == 3]
-    return list(found)
+    return found

@@ -9,8 +9,8 @@ from .._finalize.weights import Phase
 from .._optimizer import MARSADMM
 from .._ranks.shards import whole
 from .cut import Choice, check_agreement, made_up_inputs, outputs_of, smaller
-from .groups import MULTIPLE, cuttable, unwrapped
-from .widths import HEADS, NEURONS, Uncuttable, Width, input_dim
+from .groups import cuttable, unwrapped
+from .widths import HEADS, MULTIPLE, NEURONS, Uncuttable, Width, input_dim
 
 
 def shrink(model: nn.Module, example_inputs: Any = None) -> Any:
@@ -29,7 +29,8 @@ def shrink(model: nn.Module, example_inputs: Any = None) -> Any:
         >>> optimizer.finalize()  # after training
         >>> small = shrink(transformer)
     """
-    given, name = unwrapped(model), type(unwrapped(model)).__name__
+    given = unwrapped(model)
+    name = type(given).__name__
     getattr(given, "reshard", lambda: None)()  # FSDP2 may have gathered weights in their place
     if _awaits_finalize(given):
         raise ValueError(
@@ -90,8 +91,7 @@ def _live(model: nn.Module, name: str, width: Width) -> Tensor:
 def _narrowest(model: Any, config: Any, width: Width, live: dict[str, Tensor]) -> tuple[Any, int]:
     """The config with the fewest units that all layers fit into, and that number."""
     least = max(1, *(int(own.sum()) for own in live.values()))
-    step = MULTIPLE if width.kind == NEURONS else 1
-    numbers = range(-(-least // step) * step, width.units, step)
+    numbers = range(-(-least // width.multiple) * width.multiple, width.units, width.multiple)
     # A ratio may have to be a whole number.
     for kept in numbers if width.kind == HEADS else _with_round_shares(numbers, width.units):
         if found := width.stated(model, config, kept):

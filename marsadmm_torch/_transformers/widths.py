@@ -16,6 +16,7 @@ from transformers import PretrainedConfig
 from transformers.pytorch_utils import Conv1D
 
 NEURONS, HEADS = "neurons", "heads"
+MULTIPLE = 8  # of the neurons that stay, which matrix products like
 _NEURON_FIELDS = (
     *("intermediate_size", "ffn_dim", "encoder_ffn_dim", "decoder_ffn_dim", "ffn_hidden_size"),
     *("hidden_dim", "n_inner", "d_inner", "d_ff", "dff", "mlp_dim", "mlp_ratio"),
@@ -49,6 +50,11 @@ class Width:
     @property
     def readers(self) -> list[str]:
         return list(dict.fromkeys(axis.reader for axis in self.axes))
+
+    @property
+    def multiple(self) -> int:
+        """The number of units that stay is a multiple of this."""
+        return MULTIPLE if self.kind == NEURONS else 1
 
     def stated(self, model: Any, config: Any, kept: int) -> Any:
         """A copy of the config with so many units. None if stock transformers has no such one."""
