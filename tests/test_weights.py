@@ -14,7 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict
 
-from marsadmm_torch import L1, MARSADMM, Sparsity, orthogonal
+from marsadmm_torch import L1, MARSADMM, GroupSparsity, Sparsity, orthogonal
 
 TARGET = torch.arange(24.0).view(4, 6).sin()
 PENALTIES = {"L1": lambda: L1(0.3), "count": lambda: Sparsity(0.5, ramp=0)}
@@ -247,6 +247,18 @@ def test_frozen_weights_that_get_no_zeros_are_named():
     with warnings.catch_warnings(action="ignore"):
         optimizer.finalize()
     assert (model.weight == 0).sum() == 12
+
+
+@pytest.mark.parametrize("kind", [Sparsity, GroupSparsity])
+def test_frozen_weights_that_meet_a_shared_count_are_not_named(kind):
+    xs = [nn.Parameter(scale * torch.randn(20, 20), requires_grad=False) for scale in (1, 3)]
+    optimizer = MARSADMM(xs, penalty=kind(0.5, ramp=0, shared=True))
+    xs[0][:15], xs[1][:4] = 0, 0
+    with pytest.warns(UserWarning, match="frozen"):
+        optimizer.finalize()
+    xs[1][4] = 0
+    with warnings.catch_warnings(action="error"):
+        optimizer.finalize()
 
 
 def test_a_late_bare_lr_warns_and_keeps_its_meaning():

@@ -1,6 +1,7 @@
 """The finalised points of all parameters, and what the user should know of them."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 from torch import Tensor
 
@@ -47,10 +48,29 @@ def final_points(
     return finals, warnings
 
 
+def _is_met(index: int, *sharers: View) -> bool:
+    """Whether the parameters have the zeros of their count with this index already."""
+    count = sharers[0].terms[index].penalty
+    starts = [head_start(view.terms[index], view.param, {}) for view in sharers]
+    if not count.shared:
+        return starts == [1]
+    units = [count.units(view.param.shape) for view in sharers]
+    return sum(n - round(n * start) for n, start in zip(units, starts)) <= count.kept(sum(units))
+
+
 def _of_frozen(groups: list[Group], views: Sequence[View]) -> Iterator[str]:
+    is_met = cache(_is_met)
+
     def lacks_zeros(view: View) -> bool:
-        terms = [term for term in view.terms if term.is_direct and not term.is_fixed]
-        return any(not t.is_count or head_start(t, view.param, {}) < 1 for t in terms)
+        for index, term in enumerate(view.terms):
+            if not term.is_direct or term.is_fixed:
+                continue
+            if not term.is_count:
+                return True
+            sharers = [v for v in views if v.group is view.group] if term.penalty.shared else [view]
+            if not is_met(index, *sharers):
+                return True
+        return False
 
     frozen = [v for v in views if not (v.param.requires_grad or has_work(v)) and lacks_zeros(v)]
     if frozen:
