@@ -32,6 +32,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from marsadmm_torch import L1, MARSADMM, GroupLasso, Sparsity, unit_norm
+from marsadmm_torch._geometry.stiefel import Stiefel
 from marsadmm_torch._kernels import chunks, compiled, iterate, tensor, traced
 from marsadmm_torch._step import update
 
@@ -383,6 +384,15 @@ def test_the_kernels_agree_on_the_orthogonalised_direction(double, instructions,
     assert_agree(*(run(starts, STIEFEL, {}, None, "plain", f, 6) for f in (None, False)), 1e-9)
 
 
+def test_the_polar_factor_is_met_within_a_half(double):
+    left, right = (STIEFEL.random(200, 200).detach() for _ in range(2))
+    for sizes in (torch.logspace(-2, 0, 200) ** 0.75, torch.eye(200)[0] + 0.0052):
+        found = Stiefel().orthogonalised(left * sizes @ right, torch.eye(200))
+        found = left.T @ found @ right.T
+        assert_near(found, found.diag().diag(), 1e-9)
+        assert found.diag().min() > found.diag().max() / 3.05
+
+
 def test_a_rotation_moves_alike_in_all_planes(fused):
     x = geoopt.ManifoldParameter(torch.eye(6), STIEFEL)
     sizes = torch.tensor([1.0, 0.2, 0.05])
@@ -391,7 +401,7 @@ def test_a_rotation_moves_alike_in_all_planes(fused):
     x.grad = basis @ planes @ basis.T
     MARSADMM([x], fused=fused).step()
     turns = torch.linalg.svdvals(x.detach() - torch.eye(6))
-    assert turns.min() > 0.5 * turns.max() > 0
+    assert turns.min() > turns.max() / 3 > 0
 
 
 @pytest.mark.parametrize("make", [MARSADMM, MARSADMM.adamw])

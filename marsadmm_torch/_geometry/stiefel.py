@@ -12,7 +12,9 @@ from .base import STIEFEL, Axes, Geometry
 # A move this long leaves X + U well conditioned and in X's component, whatever its direction.
 _LONGEST_MOVE = 0.8
 _WIDEST_LEVELLED = 128  # beyond it, products of p x p matrices would double the step's cost
-_QUINTIC, _NEWTON_SCHULZ_STEPS = (3.4445, -4.7750, 2.0315), 5  # Muon's
+# Each is the odd quintic that is nearest to 1 on what the one before it leaves of [0.005, 1], with
+# 1% to spare at the top for rounding. Singular values in that range end between 0.5 and 1.5.
+_NEWTON_SCHULZ = ((8.2186, -23.72, 17.2185), (3.8833, -2.8411, 0.5331), (3.1668, -2.3316, 0.4773))
 
 
 def _is_by_columns(x: Tensor) -> bool:
@@ -105,12 +107,11 @@ class Stiefel(Geometry):
             norm = matrix_norm(a, keepdim=True)
             return a * torch.where(norm > 0, length / norm, 0.0)
 
-        u, (constant, linear, square) = resized(u, 1.0), _QUINTIC
-        for _ in range(_NEWTON_SCHULZ_STEPS):
+        u = resized(u, 1.0)
+        for first, third, fifth in _NEWTON_SCHULZ:
             gram = u.mT @ u
-            u = _times(
-                u, _add_product(linear * gram + constant * identity_like(gram), gram, gram, square)
-            )
+            lower = third * gram + first * identity_like(gram)
+            u = _times(u, _add_product(lower, gram, gram, fifth))
         return resized(u, matrix_norm(like, keepdim=True))
 
     def violation(self, x: Tensor) -> Tensor:

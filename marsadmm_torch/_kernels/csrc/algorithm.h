@@ -28,14 +28,14 @@ class Piece {
   }
 
   Measures measure() {
+    Measures found{};
+    if (job_.reviews) review(found);  // first, so that its arithmetic hides the wait for memory
     enum { kOfGradient, kOfPoint, kOfCorrection, kOfMemory, kChecksum, kLag };
     const T *x = at_[kX], *g = at_[kGradient], *earlier = at_[kEarlier], *mean = at_[kAveragePoint];
-    const T* memory = job_.reviews || !at_[kSquares] ? at_[kMemory] : nullptr;
-    const T *start = at_[kStart], *squares = at_[kSquares];  // the review will want them
+    const T* const memory = at_[kSquares] ? nullptr : at_[kMemory];  // else the review sizes it
     const bool weighted = at_[kDual] && !support_;
     double sums[kSums];
     sum_over(sums, [=](Index i, auto count, V* sum) {
-      if (start) prefetch(start + i, 0), prefetch(squares + i, 0);
       const V gradient = load(g + i, count), point = load(x + i, count);
       add_square(sum[kOfGradient], gradient);
       add_square(sum[kOfPoint], point);
@@ -44,17 +44,15 @@ class Piece {
       if (weighted) sum[kChecksum] = sum[kChecksum] + larger(gradient, V{} - gradient);
       if (mean) add_square(sum[kLag], load(mean + i, count) - point);
     });
-    Measures found{};
     found.gradient = sums[kOfGradient];
     found.point = sums[kOfPoint];
     found.correction = sums[kOfCorrection];
-    found.memory = sums[kOfMemory];
+    if (memory) found.memory = sums[kOfMemory];
     found.checksum = sums[kChecksum];
     found.lag = sums[kLag];
     found.violation = m_.violation(x, scratch_);
     if (job_.estimator == kRecursive && at_[kDual]) found.image = found.point;
     if (support_ && at_[kDual] && at_[kSquares]) found.outside = outside_support();
-    if (job_.reviews) review(found);
     return found;
   }
 
@@ -179,9 +177,9 @@ class Piece {
 
   // The sums along the way from the start.
   void review(Measures& found) const {
-    enum { kOfSquares, kWeight, kTravel, kOnward };
+    enum { kOfSquares, kOfMemory, kWeight, kTravel, kOnward };
     const T *x = at_[kX], *start = at_[kStart], *squares = at_[kSquares], *dual = at_[kDual];
-    const T* const settled = job_.to_average ? at_[kAveragePoint] : x;
+    const T *const settled = job_.to_average ? at_[kAveragePoint] : x, *const memory = at_[kMemory];
     T* const tangent = m_.geometry == kPlain ? nullptr : spare_.first;
     const auto back = [=](Index i, auto count) {
       return load(start + i, count) - load(settled + i, count);
@@ -200,11 +198,13 @@ class Piece {
       const V weight = unless_zero(way, root(power));
       const V force = dual ? g(i, count) - load(dual + i, count) : g(i, count);
       sum[kOfSquares] = sum[kOfSquares] + power;
+      add_square(sum[kOfMemory], load(memory + i, count));
       sum[kWeight] = sum[kWeight] + weight;
       sum[kTravel] = sum[kTravel] + weight * (way * way);
       sum[kOnward] = sum[kOnward] + force * (tangent ? load(tangent + i, count) : back(i, count));
     });
     found.squares = sums[kOfSquares];
+    found.memory = sums[kOfMemory];
     found.weight = sums[kWeight];
     found.travel = sums[kTravel];
     found.onward = sums[kOnward];

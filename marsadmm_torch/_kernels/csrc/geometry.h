@@ -6,11 +6,16 @@
 namespace marsadmm {
 namespace {
 
-constexpr double kLongestMove = 0.8;                      // as in _geometry/stiefel.py
-constexpr Index kWidestLevelled = 128;                    // as in _geometry/stiefel.py
-constexpr double kLargestDrift = 1e-4;                    // as in _geometry/canonical.py
-constexpr double kQuintic[] = {3.4445, -4.7750, 2.0315};  // as in _geometry/stiefel.py
-constexpr int kNewtonSchulzSteps = 5;                     // as in _geometry/stiefel.py
+constexpr double kLongestMove = 0.8;    // as in _geometry/stiefel.py
+constexpr Index kWidestLevelled = 128;  // as in _geometry/stiefel.py
+constexpr double kLargestDrift = 1e-4;  // as in _geometry/canonical.py
+
+struct Quintic {
+  double first, third, fifth;
+};
+// As in _geometry/stiefel.py.
+constexpr Quintic kNewtonSchulz[] = {
+    {8.2186, -23.72, 17.2185}, {3.8833, -2.8411, 0.5331}, {3.1668, -2.3316, 0.4773}};
 
 template <class T>
 struct Matrix {
@@ -178,17 +183,18 @@ struct Matrix {
     const Matrix square{geometry, p, p, false, threads};
     T *from = spare, *to = u;
     resize(u, from, 1);
-    for (int step = 0; step < kNewtonSchulzSteps; ++step, std::swap(from, to)) {
+    for (const Quintic& q : kNewtonSchulz) {
       inner(from, from, gram, scratch);
       mirror(gram, p);
       square.inner(gram, gram, polynomial, scratch);
       mirror(polynomial, p);
       square.entrywise([=](Index i, auto count) {
-        const Vec<T> linear = T(kQuintic[1]) * load(gram + i, count);
-        store(polynomial + i, linear + T(kQuintic[2]) * load(polynomial + i, count), count);
+        const Vec<T> third = T(q.third) * load(gram + i, count);
+        store(polynomial + i, third + T(q.fifth) * load(polynomial + i, count), count);
       });
-      for (Index i = 0; i < p; ++i) polynomial[i * p + i] += T(kQuintic[0]);
+      for (Index i = 0; i < p; ++i) polynomial[i * p + i] += T(q.first);
       combine(from, polynomial, to, 1, false, false, true);
+      std::swap(from, to);
     }
     resize(from, u, length);
   }
@@ -231,7 +237,9 @@ struct Matrix {
         multiply<T>({values, 0, 1, x + top, n, image, 0, 1, false, kFull}, 0, 1, rows, p);
         for (Index j = 0; j < p; ++j) back[j] += dot(x + j * n + top, image, rows);
       } else {
-        for (Index i = 0; i < rows; ++i) image[i] = dot(x + (top + i) * p, values, p);
+        std::fill_n(image, rows, T(0));
+        for (Index i = 0; i < rows; i += kDotRows)
+          any_dot_tile<T>(rows - i, 1, x + (top + i) * p, values, p, p, image + i, 1);
         multiply<T>({image, 0, 1, x + top * p, p, back, 0, 1, true, kFull}, 0, 1, p, rows);
       }
     }
@@ -276,7 +284,7 @@ struct Matrix {
     T* const gram = scratch.take<T>(p * p);
     inner(z, z, gram, scratch);
     T* const inverse = scratch.take<T>(p * p);
-    inverse_cholesky(gram, inverse, p, scratch);
+    inverse_cholesky(gram, inverse, p, threads, scratch);
     if (!column_major) transpose(inverse, p, gram, p, p, p);
     combine(z, column_major ? inverse : gram, q, 1, false, true, column_major);
   }
@@ -298,7 +306,7 @@ struct Matrix {
     for (Index i = 0; i < p; ++i) l[i * p + i] += 1;
     product(gram, l, first);
     product(l, first, second);
-    inverse_cholesky(second, first, p, scratch);
+    inverse_cholesky(second, first, p, 1, scratch);
     product(first, l, second);  // (L R^-1)'
     if (!column_major) transpose(second, p, first, p, p, p);
     combine(z, column_major ? second : first, q, 1, false, false, column_major);

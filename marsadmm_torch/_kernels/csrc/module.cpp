@@ -234,7 +234,7 @@ class Batch {
   static bool is_complete(const Job& job) {
     const auto has = [&](Slot slot) { return job.data[slot] != nullptr; };
     if (!has(kX) || !has(kGradient) || (has(kEarlier) && !has(kPrevious))) return false;
-    if (job.reviews && !(has(kStart) && has(kSquares))) return false;
+    if (job.reviews && !(has(kStart) && has(kSquares) && has(kMemory))) return false;
     if (job.to_average && !has(kAveragePoint)) return false;
     if (job.estimator == kAverage) return has(kMemory) && !has(kAuxiliary);
     return has(kAuxiliary) == has(kDual) && (has(kMemory) || job.estimator == kHeavyBall);

@@ -70,20 +70,26 @@ void reduce_block(const T* a, T* inverse, Index stride, Index size) {
 
 // The lower triangular R'^-1, from the upper triangle of A = R'R, which is overwritten.
 template <class T>
-void inverse_cholesky(T* a, T* inverse, Index p, Scratch scratch) {
+void inverse_cholesky(T* a, T* inverse, Index p, int threads, Scratch scratch) {
+  constexpr Index kStrip = 3 * kBlock;
   T* const rest = scratch.take<T>(kBlock * p);
   std::fill(inverse, inverse + p * p, T(0));
   for (Index top = 0; top < p; top += kBlock) {
     const Index size = std::min(kBlock, p - top), after = top + size;
     T *const rows = a + top * p, *const own = inverse + top * p;
-    if (top) {  // take off what the rows above explain
-      multiply<T>({a + top, 1, p, a + top, p, rows + top, p, -1, true, kFull}, 0, size, p - top,
-                  top);
-      for (Index j = 0; j < top; j += 4 * kBlock) {
+    // Take off what the rows above explain, in strips of the inverse's columns and of A's.
+    const Index left = (top + kStrip - 1) / kStrip, right = (p - top + kStrip - 1) / kStrip;
+    share(top > 2 * kStrip ? threads : 1, top ? left + right : 0, [&](Index strip) {
+      if (strip < left) {
+        const Index j = strip * kStrip;
         multiply<T>({a + j * p + top, 1, p, inverse + j * p + j, p, rest + j, p, -1, false, kFull},
-                    0, size, std::min(4 * kBlock, top - j), top - j);
+                    0, size, std::min(kStrip, top - j), top - j);
+      } else {
+        const Index j = top + (strip - left) * kStrip;
+        multiply<T>({a + top, 1, p, a + j, p, rows + j, p, -1, true, kFull}, 0, size,
+                    std::min(kStrip, p - j), top);
       }
-    }
+    });
     reduce_block(rows + top, own + top, p, size);
     for (Index i = 0; i < size; ++i)
       std::copy(rows + i * p + after, rows + (i + 1) * p, rest + i * p + after);
