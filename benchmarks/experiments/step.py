@@ -121,9 +121,11 @@ def _entrants(case: Case) -> list[tuple[str, bool]]:
 def _times(case: Case, options: Options) -> list[Row]:
     subjects = {entrant: Subject(*entrant, case, options.device) for entrant in _entrants(case)}
     rounds: dict[tuple[str, bool], list[float]] = {entrant: [] for entrant in subjects}
-    for _ in range(2 if options.quick else models.RUN // ROUND):
-        for entrant, subject in subjects.items():
-            rounds[entrant].append(subject.round())
+    # An optimizer's second layout finds its code in the cache, so the layouts take turns to lead.
+    names = [name for name, _ in subjects]
+    for turn in range(2 if options.quick else models.RUN // ROUND):
+        for entrant in sorted(subjects, key=lambda own: (names.index(own[0]), own[1] != turn % 2)):
+            rounds[entrant].append(subjects[entrant].round())
     entries = case.copies * torch.Size(case.shape).numel()
     if entries > _LARGE and not case.sparse:
         rounds["copying", False] = [models.copying(_COPIES * entries, options.device)]
