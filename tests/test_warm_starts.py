@@ -100,14 +100,14 @@ def test_a_sparse_solution_is_kept(mu):
 
 
 def test_a_vanishing_penalty_gives_the_run_without_one(double):
-    start, batches, ends = point(CANONICAL, 12, 12), minibatches(samples(100, 12), 8, 100), []
+    start, batches, ends = point(CANONICAL, 12, 12), minibatches(samples(100, 12), 8, 50), []
     for penalty in (None, L1(1e-14)):
         x = twin(start)
         optimizer = MARSADMM([x], penalty=penalty)
         train(optimizer, lambda z, x=x: (z @ x - z).square().mean(), batches, "plain")
         optimizer.finalize()
         ends.append(x)
-    assert_near(*ends, 1e-6)
+    assert_near(*ends, 1e-9)
 
 
 def test_a_faint_penalty_and_finalize_do_not_spoil_an_rnn():
@@ -342,3 +342,24 @@ def test_a_wide_layer_takes_shorter_noisy_steps_than_a_narrow_one():
         optimizer.step()
     narrow, wide = (group["step_size"] for group in optimizer.param_groups)
     assert 0.005 < wide < 0.04 < narrow
+
+
+def test_a_wide_layer_takes_longer_noisy_steps_once_it_has_left_its_start():
+    x = nn.Parameter(torch.ones(100_000))
+    optimizer, sizes = MARSADMM([x]), []
+    for _ in range(120):
+        x.grad = torch.randn_like(x) + 0.1
+        optimizer.step()
+        sizes.append(optimizer.param_groups[0]["step_size"])
+    assert (x - 1).mean() < -0.1 and sizes[-1] > 2.5 * sizes[40]
+
+
+def test_a_step_that_has_shrunk_grows_again_when_the_target_moves():
+    x = nn.Parameter(torch.ones(300))
+    optimizer, sizes = MARSADMM([x]), []
+    for step in range(200):
+        drift = -3 if step < 10 else 1e3 * (x.detach() - 1) if step < 60 else -0.3
+        x.grad = torch.randn(300) + drift
+        optimizer.step()
+        sizes.append(optimizer.param_groups[0]["step_size"])
+    assert sizes[59] < 0.1 * sizes[10] < 0.1 * sizes[-1]

@@ -27,7 +27,7 @@ from .common import (
 FIRST_REACH = 0.0025  # in typical entries
 BOLDNESS = 6.5  # the reach over the distance
 DOUBT = 0.65  # the part of a random walk's squared distance that does not count
-NOISY_STEP = 2.8  # in typical entries: the longest norm of a step whose way is all noise
+NOISY_STEP = 2.8  # in typical entries: the longest norm of a step that is all noise, near the start
 MAKING_UP = 0.25  # in typical entries: the least reach, if all were pruned
 NEAR = 0.1  # in typical entries: farther from its start, a parameter has nothing left to spoil
 GROWTH = 0.5  # the most, at one review
@@ -46,8 +46,9 @@ def decide(
     if was_set(old["lag_limit"], measures):
         old = {**DEFAULTS.numbers, STEPS: old[STEPS]}
     reach, debt, noise, drive = old["reach"], old["debt"], old["noise"], old["drive"]
+    wandered = old["wandered"]
     if measures.squares and reach:
-        reach, debt = _reviewed(old, facts, measures)
+        reach, debt, wandered = _reviewed(old, facts, measures)
         noise, drive = measures.squares / facts.size, measures.memory / facts.size
     elif not reach and measures.violation < 2:  # far off the manifold, sizes mislead
         reach = FIRST_REACH * typical_entry(facts, measures)
@@ -92,7 +93,7 @@ def decide(
         "lag_limit": lag_limit(measures, eta * sqrt(facts.size * facts.gain)),
         "reach": reach,
         "clock": old["clock"] + lr**1.5,  # short steps use up less of the decay
-        "wandered": ROW_WEIGHT * walked if by_rows else old["wandered"] + walked,
+        "wandered": ROW_WEIGHT * walked if by_rows else wandered + walked,
         "power": power,
         "streak": streak,
         "debt": debt,
@@ -110,13 +111,14 @@ def _streak(streak: int, square: float, usual: float, is_dying_away: bool) -> in
     return 0
 
 
-def _reviewed(old: Numbers, facts: Facts, measures: Measures) -> tuple[float, int]:
-    """The reach and the debt. The parameter's own verdict counts twice, and the pooled one once."""
+def _reviewed(old: Numbers, facts: Facts, measures: Measures) -> tuple[float, int, float]:
+    """The new reach, debt and `wandered`."""
+    # The parameter's own verdict counts twice, and the pooled one once.
     debt = old["debt"] + (2 if measures.onward < 0 else -2) + (1 if facts.pooled_onward < 0 else -1)
     verdict, debt = debt, min(max(debt, 0), PATIENCE)
-    reach, entry = old["reach"], typical_entry(facts, measures)
+    reach, wandered, entry = old["reach"], old["wandered"], typical_entry(facts, measures)
     if not measures.weight:
-        return reach, debt
+        return reach, debt, wandered
     travel = measures.travel / measures.weight / facts.gain  # a squared distance
     # The average takes ever longer to show a mistake.
     growth = 1 + min(GROWTH, EARLY_REVIEWS / (old["points"] or 1))
@@ -124,12 +126,13 @@ def _reviewed(old: Numbers, facts: Facts, measures: Measures) -> tuple[float, in
     # The squares of the smallest entries add up as the cube of their share.
     wanted = entry * (FIRST_REACH + MAKING_UP * facts.removed**3)
     if verdict < 0:
-        wanted = max(wanted, BOLDNESS * sqrt(max(travel - DOUBT * old["wandered"], 0.0)))
+        wanted = max(wanted, BOLDNESS * sqrt(max(travel - DOUBT * wandered, 0.0)))
     if wanted > reach:
-        return max(reach, min(wanted, growth * reach, _most(old, facts, measures, travel))), debt
-    if verdict > PATIENCE and not facts.compact and travel < (NEAR * entry) ** 2:
-        return max(reach / sqrt(growth), wanted), debt
-    return reach, debt
+        reach = max(reach, min(wanted, growth * reach, _most(old, facts, measures, travel)))
+    elif verdict > PATIENCE and not facts.compact and travel < (NEAR * entry) ** 2:
+        # Steps that were too long and have been undone must not keep the reach from growing again.
+        reach, wandered = max(reach / sqrt(growth), wanted), min(wandered, travel)
+    return reach, debt, wandered
 
 
 def _most(old: Numbers, facts: Facts, measures: Measures, travel: float) -> float:
@@ -138,7 +141,8 @@ def _most(old: Numbers, facts: Facts, measures: Measures, travel: float) -> floa
     if facts.by_rows or facts.compact:
         return OPEN_REACH * entry if facts.by_rows else inf
     straightness = max(travel / (old["wandered"] or inf), 1.0)
-    step = NOISY_STEP * straightness * sqrt(measures.squares) / measures.weight
+    farness = max(sqrt(travel) / (NEAR * entry), 1.0)
+    step = NOISY_STEP * farness * straightness * sqrt(measures.squares) / measures.weight
     return entry * min(OPEN_REACH, step * sqrt(DELAY + old["clock"]))
 
 
