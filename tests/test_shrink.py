@@ -4,6 +4,7 @@ import copy
 import math
 from unittest import mock
 
+import lightning
 import peft
 import pytest
 import torch
@@ -15,6 +16,7 @@ from torch.distributed.fsdp import fully_shard
 
 from marsadmm_torch import MARSADMM
 from marsadmm_torch.huggingface import Finalize, pruning_groups, shrink
+from marsadmm_torch.lightning import Finalize as FinalizeInLightning
 
 SIZES = {"vocab_size": 50, "hidden_size": 24, "num_hidden_layers": 2, "num_attention_heads": 6}
 SIZES |= {"pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}
@@ -238,6 +240,36 @@ def test_with_the_trainer(tmp_path):
         callbacks=[Finalize()],
     ).train()
     assert assert_shrinks(model.eval(), tmp_path / "small").num_attention_heads == 4
+
+
+class Pruning(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.model = build("llama").train()
+
+    def training_step(self, tokens):
+        return self.model(tokens, labels=tokens).loss
+
+    def validation_step(self, tokens):
+        self.log("loss", self.training_step(tokens))
+
+    def configure_optimizers(self):
+        return MARSADMM(pruning_groups(self.model, neurons=0.5, heads=1 / 3, ramp=20))
+
+
+def test_with_lightning_through_a_restart(tmp_path):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+    batches, ends = torch.utils.data.DataLoader(TOKENS.repeat(4, 1)), []
+    for epochs, path in ((3, None), (1, None), (3, tmp_path / "last.ckpt")):
+        trainer = lightning.Trainer(
+            accelerator="cpu", max_epochs=epochs, callbacks=[FinalizeInLightning()], **quiet
+        )
+        trainer.fit(module := Pruning(), batches, batches, ckpt_path=path)
+        trainer.save_checkpoint(tmp_path / "last.ckpt")
+        ends.append(module.model.eval())
+    assert_identical(ends[0].state_dict(), ends[2].state_dict())
+    config = assert_shrinks(ends[2], tmp_path / "small")
+    assert (config.intermediate_size, config.num_attention_heads) == (32, 4)
 
 
 def shrunk_weights(sharded):
