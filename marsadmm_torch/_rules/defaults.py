@@ -131,7 +131,7 @@ def _reviewed(old: Numbers, facts: Facts, measures: Measures) -> tuple[float, in
         reach = max(reach, min(wanted, growth * reach, _most(old, facts, measures, travel)))
     elif verdict > PATIENCE and not facts.compact and travel < (NEAR * entry) ** 2:
         # Steps that were too long and have been undone must not keep the reach from growing again.
-        reach, wandered = max(reach / sqrt(growth), wanted), min(wandered, travel)
+        reach, wandered = max(reach / sqrt(growth), wanted), min(wandered, travel / DOUBT)
     return reach, debt, wandered
 
 
