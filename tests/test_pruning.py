@@ -124,6 +124,24 @@ def test_a_shared_count_goes_where_it_costs_least(kind):
     assert sum(kept) == 14 and kept[1] == 1 and kept[2] >= 1
 
 
+@pytest.mark.parametrize("make", SCALED.values(), ids=SCALED)
+def test_a_shared_count_does_not_empty_a_layer_by_its_few_early_gradients(make):
+    """Distillation starts where the gradients vanish. The two layers matter equally."""
+    busy, seldom = xs = [nn.Parameter(torch.randn(40, 5)) for _ in range(2)]
+    targets = [x.detach() + 1e-3 * torch.randn(40, 5) for x in xs]
+    optimizer = make(xs, penalty=Sparsity(0.8, shared=True, ramp=60))
+
+    def loss(step):
+        inputs = torch.randn(4, 40)
+        errors = [(inputs @ (x - target)).square().sum() for x, target in zip(xs, targets)]
+        return errors[0] + errors[1] if step < 2 else errors[0]
+
+    train(optimizer, loss, range(80), "plain")
+    for end in (lambda: None, optimizer.finalize):
+        end()
+        assert zeros(xs) == 320 and min(busy.count_nonzero(), seldom.count_nonzero()) >= 15
+
+
 def test_bad_shared_counts():
     weights = network()[1]
     with pytest.raises(ValueError, match="share it need at least 21"):

@@ -10,7 +10,7 @@ from .._penalties.counts import Count
 from .._penalties.ranking import by_loss, evenly_by_loss
 from .._penalties.shared import Member, share_out
 from .._ranks.shards import cut_of, local
-from .._step.view import View, head_start, held, mean_power
+from .._step.view import View, head_start, held, missed_powers
 from .._tensors import working_point
 
 
@@ -37,8 +37,8 @@ def final_counts(views: Sequence[View]) -> list[list[FinalCount]]:
                 found[view].append(FinalCount(term.penalty, had == 1))
     for (_, index), pool in pools.items():
         count = pool[0].terms[index].penalty
-        usual = mean_power(view.state for view in pool)
-        _, shares = share_out(count, [_member(view, usual) for view in pool])
+        missed = missed_powers([view.state for view in pool])
+        _, shares = share_out(count, list(map(_member, pool, missed)))
         for view, share in zip(pool, shares):
             found[view].append(FinalCount(count.keeping(share.kept), False))
     return list(found.values())
@@ -53,12 +53,11 @@ def fixed_counts(view: View) -> list[FinalCount]:
     ]
 
 
-def _member(view: View, usual_power: float) -> Member:
-    """A parameter that has had no gradient is ranked as if it had had the usual one."""
+def _member(view: View, missed: float) -> Member:
     x = working_point(local(view.param), local(view.state.get("master")))
-    squares, power = local(held(view.state, "squares")), view.state.get("power")
+    squares, power = local(held(view.state, "squares")), view.state.get("power", 0.0)
     if power and view.geometry.holds_zeros:
-        ranking = by_loss(x, squares.to(x), power)
+        ranking = by_loss(x, squares.to(x), power, missed=missed)
     else:
-        ranking = evenly_by_loss(x, power or usual_power)
+        ranking = evenly_by_loss(x, power + missed)
     return Member(ranking, view.geometry, cut_of(view.param))

@@ -22,19 +22,24 @@ class Ranking(NamedTuple):
         return Ranking((*self.tensors, flags), lambda *own: self.formula(*own[:-1]).mul_(own[-1]))
 
 
-def metric(squares: Tensor, power: float) -> Tensor:
+def metric(squares: Tensor, power: float, missed: float = 0.0) -> Tensor:
     """The squares stand in for the loss's curvature, so (x * metric)^2 is the loss in an entry."""
-    return (squares + (DAMPING * power or 1.0)).sqrt_()
+    return (squares + (DAMPING * power + missed or 1.0)).sqrt_()
 
 
 def by_loss(
-    x: Tensor, squares: Tensor, power: float, force: Tensor | None = None, ahead: float = 0.0
+    x: Tensor,
+    squares: Tensor,
+    power: float,
+    force: Tensor | None = None,
+    ahead: float = 0.0,
+    missed: float = 0.0,
 ) -> Ranking:
     """x in that metric, after a scaled step of `ahead` against the force."""
     if force is None or not ahead:
-        return Ranking((x, squares), lambda x, s: metric(s, power).mul_(x))
+        return Ranking((x, squares), lambda x, s: metric(s, power, missed).mul_(x))
     return Ranking(
-        (x, squares, force), lambda x, s, v: metric(s, power).mul_(x).sub_(v, alpha=ahead)
+        (x, squares, force), lambda x, s, v: metric(s, power, missed).mul_(x).sub_(v, alpha=ahead)
     )
 
 

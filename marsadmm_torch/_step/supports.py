@@ -22,7 +22,7 @@ from .._ranks.peers import Peers
 from .._tensors import State
 from .gather import attach
 from .plan import GroupPlan
-from .view import head_start, holds_zeros, mean_power
+from .view import head_start, holds_zeros, missed_powers
 
 _PERIOD = 10  # choosing costs a few steps, and the entries change slowly
 LOOKAHEAD = 3  # steps of its average force that an entry is credited with
@@ -131,10 +131,10 @@ def _choices(jobs: list[Job], index: int) -> list[_Choice]:
     had = [head_start(job.terms[index], job.param, job.state) for job in jobs]
     found: dict[Job, Tensor] = {}
     if count.shared:
-        usual = mean_power(job.state for job in jobs)
+        missed = missed_powers([job.state for job in jobs])
         members = [
-            Member(_ranking(job, index, usual), job.geometry, job.cut, own)
-            for job, own in zip(jobs, had)
+            Member(_ranking(job, index, power), job.geometry, job.cut, own)
+            for job, power, own in zip(jobs, missed, had)
         ]
         progress, shares = share_out(count, members, steps)
         found = {job: share.flags for job, share in zip(jobs, shares) if share.flags is not None}
@@ -156,7 +156,7 @@ def _choices(jobs: list[Job], index: int) -> list[_Choice]:
     ]
 
 
-def _ranking(job: Job, index: int, usual_power: float = 0.0) -> Ranking:
+def _ranking(job: Job, index: int, missed: float = 0.0) -> Ranking:
     """Of the point that the count's prox is taken at."""
     term, dual, squares = job.terms[index], job.dual(index), job.tensors.get("squares")
     # A half-precision weight is ranked by its master, and so needs no copy, unless it was set.
@@ -168,9 +168,9 @@ def _ranking(job: Job, index: int, usual_power: float = 0.0) -> Ranking:
     if dual is not None and (rho := job.state["rho"] * term.factor):
         u = u.sub(dual, alpha=1 / rho)
     if job.rule.scaled and (dual is not None or squares is None or not power):
-        ranking = evenly_by_loss(u, power or usual_power)
+        ranking = evenly_by_loss(u, power + missed)
     elif squares is not None:
-        ranking = by_loss(u, squares, power, job.memory(), ahead)
+        ranking = by_loss(u, squares, power, job.memory(), ahead, missed)
     elif not ahead:
         ranking = by_size(u)
     elif job.memory() is None:

@@ -1,7 +1,7 @@
 """One parameter as its group sees it."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -48,10 +48,13 @@ def head_start(term: Term, param: Tensor, state: State) -> float:
     return term.penalty.progress_of(term.operator.apply(working_point(whole(param), None)))
 
 
-def mean_power(states: Iterable[State]) -> float:
-    """Over the parameters that have had a gradient. 0 if none has."""
+def missed_powers(states: Sequence[State]) -> list[float]:
+    """Under a shared count, a step without a gradient counts as one with the group's mean square.
+    By its own few, stale gradients, a seldom used layer would be pruned away."""
+    steps = [state[STEPS] if state.get("power") else 0 for state in states]
     powers = [state["power"] for state in states if state.get("power")]
-    return sum(powers) / len(powers) if powers else 0.0
+    usual, most = sum(powers) / (len(powers) or 1), max(steps) or 1
+    return [usual * (1 - own / most) for own in steps]
 
 
 class View:
