@@ -307,6 +307,25 @@ def test_a_few_odd_batches_leave_no_trace(scale):
     assert 0.6 < changed / usual < 1.5 and (other - 2).norm() < 1.3 * (end - 2).norm()
 
 
+@pytest.mark.parametrize("normed", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_memorised_batch_is_not_taken_for_a_change_of_scale(seed, normed):
+    torch.manual_seed(seed)
+    hidden = [
+        (nn.Linear(n, 128), nn.LayerNorm(128) if normed else nn.Identity(), nn.ReLU())
+        for n in (192, 128)
+    ]
+    net = nn.Sequential(*hidden[0], *hidden[1], nn.Linear(128, 10))
+    inputs, labels, losses = torch.randn(16, 192), torch.randint(10, (16,)), []
+
+    def loss(_):
+        losses.append(cross_entropy(net(inputs), labels))
+        return losses[-1]
+
+    train(MARSADMM(net.parameters()), loss, range(250), "plain")
+    assert max(losses[50:]) < 0.01
+
+
 def test_a_change_of_scale_is_followed_through_a_checkpoint():
     ends = []
     for resumed in (False, True):

@@ -20,7 +20,7 @@ from .._tensors import STEPS, Group, State
 
 # A flattened checkpoint gives only the keys that the state has, so a template has these too.
 FORMAT_2_NUMBERS = ("length", "lag", "gap", "total_squares")
-_STREAK_UNIT = 100  # more than any debt
+_PLACE = 10_000  # more than any debt or fall
 
 
 def is_format_2(state: State) -> bool:
@@ -33,7 +33,7 @@ def as_saved(state: State) -> State:
         state = {key: value for key, value in state.items() if key not in FORMAT_2_NUMBERS}
     if "streak" in state:
         state = dict(state)
-        state["debt"] += _STREAK_UNIT * state.pop("streak")
+        state["debt"] += _PLACE * (state.pop("fall") + _PLACE * state.pop("streak"))
     return state
 
 
@@ -41,8 +41,9 @@ def brought_forward(
     old: State, x: Tensor, group: Group, rule: Rule, geometry: Geometry, terms: Sequence[Term]
 ) -> State:
     if "debt" in old and "streak" not in old:
-        streak, debt = divmod(old["debt"], _STREAK_UNIT)
-        old = old | {"streak": streak, "debt": debt}
+        rest, debt = divmod(old["debt"], _PLACE)
+        streak, fall = divmod(rest, _PLACE)
+        old = old | {"streak": streak, "fall": fall, "debt": debt}
     if is_format_2(old):
         old = _from_format_2(old, x)
     if old and rule.estimator == AVERAGE and "force" not in old:

@@ -4,7 +4,7 @@ Each entry moves by about eta = reach / sqrt(DELAY + clock). The reach starts sm
 reviews find that going on pays, and shrinks while they find the opposite.
 """
 
-from math import hypot, inf, sqrt
+from math import frexp, hypot, inf, sqrt
 from typing import Any
 
 from .._records import AVERAGE, Coefficients, Facts, Measures
@@ -61,10 +61,15 @@ def decide(
         alpha, forgotten = memories(points, options.momentum, noise, drive, slope)
 
     square, usual, drop = measures.gradient / facts.size, old["power"], 1.0
-    streak = 0 if by_rows else _streak(old["streak"], square, usual, forgotten < alpha / 2)
-    if abs(streak) == PATIENCE:  # the loss has another scale now
-        usual, streak, drop = square, 0, min(square / usual, 1.0)
-        noise, drive = drop * noise, drop * drive
+    # A force that dies away has kept its scale, and so has the multiplier of a count.
+    may_fall = forgotten >= alpha / 2 and not facts.pulled_to_count
+    streak = 0 if by_rows else _streak(old["streak"], square, usual, may_fall)
+    fall = frexp(usual / square)[1] if streak == -1 else old["fall"]
+    if streak == PATIENCE:  # the loss has a larger scale now
+        usual, streak = square, 0
+    elif streak == -PATIENCE:  # a smaller one. A fall after the first step is convergence
+        drop = max(square / usual, 0.5**fall)
+        usual, noise, drive = drop * usual, drop * noise, drop * drive
     clipped = LARGEST_SURGE**2 * usual if square > LARGEST_SURGE**2 * usual > 0 else square
     power = usual + forgotten * (clipped - usual)
 
@@ -96,17 +101,18 @@ def decide(
         "wandered": ROW_WEIGHT * walked if by_rows else wandered + walked,
         "power": power,
         "streak": streak,
+        "fall": fall,
         "debt": debt,
         "noise": noise,
         "drive": drive,
     }
 
 
-def _streak(streak: int, square: float, usual: float, is_dying_away: bool) -> int:
+def _streak(streak: int, square: float, usual: float, may_fall: bool) -> int:
     """Surges in a row, or else minus the gradients in a row that were far smaller than usual."""
     if square > LARGEST_SURGE**2 * usual > 0:
         return max(streak, 0) + 1
-    if 0 < square < usual / LARGEST_SURGE**4 and (streak < 0 or not is_dying_away):
+    if 0 < square < usual / LARGEST_SURGE**4 and (streak < 0 or may_fall):
         return min(streak, 0) - 1
     return 0
 
@@ -165,6 +171,7 @@ DEFAULTS = Rule(
         "wandered": 0.0,  # the squared distance of a random walk with the same steps
         "power": 0.0,  # the mean square of the gradient's entries
         "streak": 0,
+        "fall": 0,  # in halvings of the square, at the first of a streak of small gradients
         # As of the last review:
         "debt": 0,  # the verdicts against going on, less those for it
         "noise": 0.0,  # the mean of the squares s
