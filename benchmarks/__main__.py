@@ -66,6 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--data", type=Path, default=os.environ.get("MARSADMM_DATA") or "data", help="data folder")
     add("--model", help="a pretrained model's folder or hub name (default: those published)")
     add("--text", type=Path, help="lines of `label<TAB>sentence` (default: WordNet)")
+    add("--bfloat16", action="store_true", help="fine-tune and distil under autocast")
     add("--match", type=_pattern, help="a regular expression that picks problems (race: methods)")
     add("--download", action="store_true", help="fetch MNIST and LIBSVM sets that are missing")
     add("--device", type=_device, default="cpu")

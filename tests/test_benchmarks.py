@@ -193,6 +193,15 @@ def test_pretrained(experiment, encoder, tmp_path):
     assert np.isfinite(rows.objective).all() and np.isfinite(tuning.loss).all()
 
 
+def test_autocast_is_used_only_when_asked_for(encoder, tmp_path):
+    for flags in ([], ["--bfloat16"]):
+        common = ["--quick", "--match", "all weights, no event", "--out", str(tmp_path)]
+        main(["pretrained", *encoder, *common, *flags])
+    runs = pd.read_csv(tmp_path / "pretrained-tuning.csv").query("method == 'ours'")
+    assert list(runs.job.str.contains("bfloat16")) == [False, True]
+    assert 0 < abs(runs.loss.iloc[0] - runs.loss.iloc[1]) < 0.1
+
+
 @pytest.mark.filterwarnings("ignore:the zeros come in")
 def test_shrink(experiment, encoder, tmp_path):
     assert experiment("shrink", *encoder).method.nunique() == 3

@@ -118,7 +118,8 @@ def main(options: Options) -> None:
             tables[""].append(_fine_tuning(source, lora, Event(), options))
         if is_main and isinstance(source, Encoder):
             tables["-events"] += [_fine_tuning(source, False, own, options) for own in EVENTS]
-            tables["-rotation"] += _from_the_encoder(Encoder(name, options), options)
+            if not options.bfloat16:  # these two problems have no autocast
+                tables["-rotation"] += _from_the_encoder(Encoder(name, options), options)
     for suffix, rows in tables.items():
         if found := [row for row in rows if row]:
             report.show(found, options, f"pretrained{suffix}")

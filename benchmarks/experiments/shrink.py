@@ -51,7 +51,7 @@ def _jobs(options: Options) -> Iterator[Job]:
         source = load(model, options)
         for how, build in (("fine-tuned", pruning.fine_tuning), ("distilled", pruning.distilling)):
             if options.wants(name := f"{source.name}, {how}"):
-                yield Job(name, source, build(source, steps, True), steps)
+                yield Job(name, source, build(source, steps), steps)
 
 
 def _rival(job: Job, method: str, share: float, seed: int, lr: float) -> list[Row]:

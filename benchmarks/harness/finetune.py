@@ -11,7 +11,7 @@ from torch import nn
 
 from marsadmm_torch import MARSADMM
 
-from ..problems.pretrained import Pretrained, Task, mixed_precision
+from ..problems.pretrained import Pretrained, Task
 from ..problems.pruning import batches
 from .store import Row
 
@@ -82,7 +82,7 @@ def fine_tune(
         for param in body:
             param.requires_grad_(since >= 0 or not event.unfreezes)
         optimizer.zero_grad()
-        with mixed_precision(source.device):
+        with source.autocast():
             loss = 100 * task(batch, batch.roll(1)) if corrupt else task(batch)
         (loss * (event.scale if since >= 0 else 1)).backward()
         if method == CLIPPED:
@@ -91,5 +91,5 @@ def fine_tune(
         scheduler.step()
     getattr(optimizer, "finalize", lambda: None)()
     seconds = time.perf_counter() - began
-    with torch.no_grad(), mixed_precision(source.device):
+    with torch.no_grad(), source.autocast():
         return [{"loss": float(task(source.held_out)), "seconds": seconds}]

@@ -21,6 +21,7 @@ class Options:
     match: str | None = None
     model: str | None = None
     text: Path | None = None
+    bfloat16: bool = False
 
     def wants(self, name: str) -> bool:
         return re.search(self.match or "", name) is not None

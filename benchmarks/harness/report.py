@@ -25,7 +25,8 @@ def show(rows: list[Row], options: Options, name: str, seeds: int | None = None)
     flags: Row = {"dataset": options.dataset, "match": options.match, "budget": options.budget}
     flags |= {"model": options.model, "text": options.text}
     given = "".join(f" --{flag} {shlex.quote(str(v))}" for flag, v in flags.items() if v)
-    command = f"python -m benchmarks {name.split('-')[0]}{given}{' --quick' * options.quick}"
+    given += " --bfloat16" * options.bfloat16 + " --quick" * options.quick
+    command = f"python -m benchmarks {name.split('-')[0]}{given}"
     source = f"`{command}`, seeds: {seeds or options.seeds}. {_hardware(options.device)}."
     (options.out / f"{name}.md").write_text(f"{table}\n\n{source}\n", encoding="utf-8")
 

@@ -1,7 +1,7 @@
 """Pretrained models of several families, each with data and a task to fine-tune it on."""
 
 import copy
-from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +23,6 @@ _RANK = 8
 _LOADING: Any = {"dtype": torch.float32, "attn_implementation": "eager"}  # fastest on short inputs
 
 
-def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """bfloat16 products, where the hardware has them."""
-    fast = device.type == "cuda" or torch.cpu._is_avx512_bf16_supported()
-    return torch.autocast(device.type, torch.bfloat16, enabled=fast)
-
-
 def blocks(model: nn.Module) -> nn.Module:
     """The transformer's layers, or all of a model that has no list of them."""
     lists: list[nn.Module] = [
@@ -48,7 +42,8 @@ class Pretrained:
     usual_rate = 2**-12  # of AdamW: where its tuning starts
 
     def __init__(self, name: str, model: Any, inputs: Tensor, labels: Tensor, options: Options):
-        self.name, self.device = name, options.device
+        self.name, self.device = name + ", bfloat16" * options.bfloat16, options.device
+        self.autocast = partial(torch.autocast, self.device.type, torch.bfloat16, options.bfloat16)
         self.model = model.eval().requires_grad_(False).to(self.device)
         self.inputs, self.labels = inputs.to(self.device), labels.to(self.device)
         self.training = len(inputs) * _TRAINING // (_TRAINING + _HELD_OUT)

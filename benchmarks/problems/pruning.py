@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..data import DataError, Dataset
-from .pretrained import Pretrained, Task, blocks, linears, mixed_precision
+from .pretrained import Pretrained, Task, blocks, linears
 
 _IMAGE_BATCH = 64
 
@@ -93,24 +92,20 @@ def from_scratch(
     return start
 
 
-def _precision(source: Pretrained, mixed: bool) -> AbstractContextManager[Any]:
-    return mixed_precision(source.device) if mixed else nullcontext()
-
-
-def _calibration(source: Pretrained, model: nn.Module, mixed: bool) -> Callable[[], None]:
+def _calibration(source: Pretrained, model: nn.Module) -> Callable[[], None]:
     sample = torch.randperm(source.training)[:1024].split(128)
 
     def calibrate() -> None:
-        with _precision(source, mixed):
+        with source.autocast():
             for batch in sample:
                 source.embed(model, batch)
 
     return calibrate
 
 
-def distilling(source: Pretrained, steps: int, mixed: bool = False) -> Callable[[int], Trial]:
+def distilling(source: Pretrained, steps: int) -> Callable[[int], Trial]:
     """The error is the distance from the dense model on held-out samples."""
-    with torch.no_grad(), _precision(source, mixed):
+    with torch.no_grad(), source.autocast():
         everything = torch.arange(len(source.inputs))
         dense = torch.cat([source.embed(source.model, own) for own in everything.split(100)])
         dense = dense.view(len(everything), -1, dense.shape[-1])
@@ -121,7 +116,7 @@ def distilling(source: Pretrained, steps: int, mixed: bool = False) -> Callable[
         layers = linears(model)
 
         def loss(batch: Tensor | slice) -> Tensor:
-            with _precision(source, mixed):
+            with source.autocast():
                 return source.distance(source.embed(model, batch), dense[batch].flatten(0, 1))
 
         return Trial(
@@ -131,14 +126,14 @@ def distilling(source: Pretrained, steps: int, mixed: bool = False) -> Callable[
             losses=_losses(model, loss, source.training, source.batch_size, steps, seed),
             error=lambda: float(loss(source.held_out)),
             stages=[[m for m in own.modules() if m in layers] for own in blocks(model).children()],
-            calibrate=_calibration(source, model, mixed),
+            calibrate=_calibration(source, model),
             model=model,
         )
 
     return start
 
 
-def fine_tuning(source: Pretrained, steps: int, mixed: bool = False) -> Callable[[int], Trial]:
+def fine_tuning(source: Pretrained, steps: int) -> Callable[[int], Trial]:
     """The error is the held-out cross-entropy."""
 
     def start(seed: int) -> Trial:
@@ -146,7 +141,7 @@ def fine_tuning(source: Pretrained, steps: int, mixed: bool = False) -> Callable
         task = Task(source)
 
         def loss(batch: Tensor | slice) -> Tensor:
-            with _precision(source, mixed):
+            with source.autocast():
                 return task(batch)
 
         return Trial(
@@ -155,7 +150,7 @@ def fine_tuning(source: Pretrained, steps: int, mixed: bool = False) -> Callable
             steps=steps,
             losses=_losses(task, loss, source.training, source.batch_size, steps, seed),
             error=lambda: float(loss(source.held_out)),
-            calibrate=_calibration(source, task.body, mixed),
+            calibrate=_calibration(source, task.body),
             model=task.body,
         )
 
