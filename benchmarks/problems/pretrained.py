@@ -43,7 +43,9 @@ class Pretrained:
 
     def __init__(self, name: str, model: Any, inputs: Tensor, labels: Tensor, options: Options):
         self.name, self.device = name + ", bfloat16" * options.bfloat16, options.device
-        self.autocast = partial(torch.autocast, self.device.type, torch.bfloat16, options.bfloat16)
+        self.autocast = partial(
+            torch.autocast, self.device.type, dtype=torch.bfloat16, enabled=options.bfloat16
+        )
         self.model = model.eval().requires_grad_(False).to(self.device)
         self.inputs, self.labels = inputs.to(self.device), labels.to(self.device)
         self.training = len(inputs) * _TRAINING // (_TRAINING + _HELD_OUT)

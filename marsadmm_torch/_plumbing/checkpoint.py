@@ -14,7 +14,7 @@ from .._penalties.terms import Term, is_split_key
 from .._ranks.shards import is_dtensor, shared_out, whole
 from .._rules import RULES
 from .._step.view import OPTIONAL
-from .._tensors import Group, State, read, working_dtype
+from .._tensors import Group, State, States, read, working_dtype
 from .formats import as_saved, is_format_2
 from .options import check_values, describe
 
@@ -82,7 +82,7 @@ def _plain(values: dict[str, Any]) -> dict[str, Any]:
 
 def unpack(
     saved: dict[str, Any], groups: list[Group], terms: Mapping[Tensor, list[Term]]
-) -> tuple[list[Group], dict[Tensor, State]]:
+) -> tuple[list[Group], States]:
     """The options and state in our checkpoint, RiemannianSGD's or AdamW's. Changes nothing."""
     for part in (saved, *saved.get("param_groups", ())):
         if (version := part.get("format_version")) not in (None, *range(1, FORMAT_VERSION + 1)):
