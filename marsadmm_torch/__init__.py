@@ -3,10 +3,12 @@
 from . import _geoopt  # noqa: F401
 from ._kkt import KKTResiduals
 from ._layers import orthogonal, unit_norm
+from ._minimize.run import minimize
 from ._operators import FiniteDifference
 from ._optimizer import MARSADMM
 from ._penalties import (
     L1,
+    MCP,
     Box,
     ElasticNet,
     GroupLasso,
@@ -15,18 +17,22 @@ from ._penalties import (
     KeepZeros,
     L2Norm,
     LInfNorm,
+    Max,
     NonNegative,
     NuclearNorm,
     Shifted,
+    Simplex,
     SparseGroupLasso,
     Sparsity,
 )
+from ._penalties.protocol import Penalty
 
 __version__ = "0.4.0"
 
 __all__ = [
     "L1",
     "MARSADMM",
+    "MCP",
     "Box",
     "ElasticNet",
     "FiniteDifference",
@@ -37,11 +43,15 @@ __all__ = [
     "KeepZeros",
     "L2Norm",
     "LInfNorm",
+    "Max",
     "NonNegative",
     "NuclearNorm",
+    "Penalty",
     "Shifted",
+    "Simplex",
     "SparseGroupLasso",
     "Sparsity",
+    "minimize",
     "orthogonal",
     "unit_norm",
 ]

@@ -12,7 +12,7 @@ from ._penalties.terms import Term
 from ._rules import ADAMW, PAPER
 from ._rules.common import Options
 from ._rules.given import summed_gain
-from ._step.view import View, holds_zeros
+from ._step.view import View
 from ._tensors import STEPS
 
 
@@ -45,14 +45,14 @@ def residuals(view: View, from_estimate: bool) -> KKTResiduals:
     for term in view.terms:
         image, y = term.operator.apply(x), auxiliary(view, term, x)
         dual_bar = dual(view, term)
-        if holds_zeros(term, geometry, view.rule):  # those zeros withstand any force
+        if term.is_held(geometry, view.rule):  # those zeros withstand any force
             held_zeros = held_zeros | (y == 0) if term.support_key in state else held_zeros
             dual_bar = torch.zeros_like(x)
         if term.auxiliary_key in state:
             # lambda_bar = lambda_previous - rho (A x - y), and lambda has already moved by beta.
-            rest = (state.get("rho", 0.0) - float(state.get("beta", 0))) * term.factor
+            rest = (state.get("rho", 0.0) - float(state.get("beta", 0))) * term.factor(state)
             dual_bar = dual_bar - rest * (image - y)
-        gradient = gradient - geometry.gradient(x, term.operator.adjoint(dual_bar))
+        gradient = gradient - geometry.gradient(x, term.operator.pull_back(x, dual_bar))
         distance = _subdifferential_distance(term, float(group["penalty_weight"]), y, -dual_bar)
         subgradient = math.hypot(subgradient, distance)
         feasibility = math.hypot(feasibility, vector_norm(image - y))
@@ -64,7 +64,7 @@ def _estimate(view: View, x: Tensor) -> Tensor | None:
     geometry, group = view.geometry, view.group
     if (v := view.load("force")) is not None:  # it includes the pull, whose average is -lambda
         pulling = [term for term in view.terms if term.dual_key in view.state]
-        pulls = [geometry.gradient(x, t.operator.adjoint(dual(view, t))) for t in pulling]
+        pulls = [geometry.gradient(x, t.operator.pull_back(x, dual(view, t))) for t in pulling]
         bias = 1 - float(group["betas"][0]) ** view.state[STEPS] if view.rule is ADAMW else 1
         return sum(pulls, geometry.refit(x, v)) / bias
     if (v := view.load("gradient_estimate")) is not None:
@@ -78,9 +78,16 @@ def _estimate(view: View, x: Tensor) -> Tensor | None:
 
 
 def _subdifferential_distance(term: Term, weight: float, y: Tensor, w: Tensor) -> float:
-    """|prox_(t g)(y + t w) - y| / t, which rises to the distance as t falls to 0."""
+    """|prox_(t g)(y + t w) - y| / t, which rises to the distance as t falls to 0.
+
+    It is 0 at a solution for any t. So t grows until the result is more than rounding.
+    """
     if term.is_count:  # with the zeros held where they are
         return float(vector_norm(w * (y != 0)))
-    ratio = float(vector_norm(y) or 1.0) / float(vector_norm(w) or 1.0)
-    t = math.sqrt(torch.finfo(y.dtype).eps) * ratio
-    return float(vector_norm(term.prox(y + t * w, t * weight) - y)) / t
+    size, eps = float(vector_norm(y) or 1.0), torch.finfo(y.dtype).eps
+    for power in (0.5, 0.25, 0.05):
+        t = eps**power * size / float(vector_norm(w) or 1.0)
+        moved = float(vector_norm(term.prox(y + t * w, t * weight) - y))
+        if moved > 100 * eps * size:
+            break
+    return moved / t

@@ -1,17 +1,20 @@
-"""Linear operators A, and how whatever the user gives becomes one with an adjoint and a norm."""
+"""Operators A, and how whatever the user gives becomes one with an adjoint and a norm."""
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-LinearMap = Callable[[Tensor], Tensor]
+from ._tensors import dot
 
-_POWER_ITERATIONS = 100
+Map = Callable[[Tensor], Tensor]
+
+_POWER_ITERATIONS, _ROUNDS_AT_A_POINT = 100, 3
 
 
 class FiniteDifference:
@@ -63,46 +66,112 @@ class FiniteDifference:
         return f"FiniteDifference({self._dims}, shape={self._shape})"
 
 
-class BoundOperator(NamedTuple):
-    """An operator made ready for tensors of one shape, dtype and device."""
+@dataclass(frozen=True, eq=False)
+class BoundOperator:
+    """A map made ready for tensors of one shape, dtype and device."""
 
-    apply: LinearMap
-    adjoint: LinearMap
-    norm: float
+    apply: Map
+    adjoint: Map | None = None  # None: autograd finds it, at each point
+    norm: float = 1.0  # of the derivative: everywhere if it is linear, and else where it was bound
+    is_linear: bool = True
+
+    def at(self, x: Tensor) -> tuple[Tensor, Map]:
+        """The image of x, and the adjoint of the derivative there."""
+        if self.adjoint:
+            return self.apply(x), self.adjoint
+        with torch.inference_mode(False), torch.enable_grad():
+            point = x.detach().clone().requires_grad_()
+            image = self.apply(point)
+        return image.detach(), partial(_pulled_back, image, point)
+
+    def pull_back(self, x: Tensor, w: Tensor) -> Tensor:
+        return (self.adjoint or self.at(x)[1])(w)
+
+    def traced(self, x: Tensor) -> Tensor:
+        """The image of x, for autograd. A map with its own adjoint need not be torch's work."""
+        return x if self is IDENTITY else _Traced.apply(x, self) if self.adjoint else self.apply(x)
+
+    def norm_at(self, x: Tensor) -> float:
+        """A few rounds of power iteration on the derivative. 0 if that is not finite."""
+        image, adjoint = self.at(x)
+        nudge = math.sqrt(torch.finfo(x.dtype).eps) * (float(vector_norm(x)) or 1.0)
+        back = adjoint(_unit(_drawn(image, _generator())))
+        for _ in range(_ROUNDS_AT_A_POINT):
+            change = self.apply(x + nudge * _unit(back)) - image
+            back = torch.where(vector_norm(change) > 0, adjoint(_unit(change)), back)
+        return float(vector_norm(back).nan_to_num(0.0, 0.0))
+
+
+class _Traced(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, x: Tensor, operator: BoundOperator) -> Tensor:
+        context.adjoint = operator.adjoint
+        return operator.apply(x.detach())
+
+    @staticmethod
+    def backward(context: Any, w: Tensor) -> tuple[Tensor, None]:
+        return context.adjoint(w), None
+
+
+def _pulled_back(image: Tensor, point: Tensor, w: Tensor) -> Tensor:
+    return torch.autograd.grad(image, point, w, retain_graph=True)[0]
 
 
 def _unchanged(x: Tensor) -> Tensor:
     return x
 
 
-IDENTITY = BoundOperator(_unchanged, _unchanged, 1.0)
+IDENTITY = BoundOperator(_unchanged, _unchanged)
 
 
-def bind(operator: Any, x: Tensor) -> BoundOperator:
+def maps_of(operator: Any, x: Tensor) -> BoundOperator:
+    """As `bind`, but with no checks and no norm."""
     if operator is None:
         return IDENTITY
     if callable(operator):
-        apply = operator
-        adjoint = getattr(operator, "adjoint", None) or partial(_autograd_adjoint, operator, x)
-    else:
-        apply, adjoint = _matrix_maps(operator, x)
-    generator = torch.Generator().manual_seed(0)  # private, and the same on every rank
+        return BoundOperator(operator, getattr(operator, "adjoint", None))
+    return BoundOperator(*_matrix_maps(operator, x))
 
-    def draw(like: Tensor) -> Tensor:
-        return torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu").to(like)
 
+def bind(operator: Any, x: Tensor) -> BoundOperator:
+    """x is the parameter's value: a map that is not linear may exist only near it."""
+    if operator is None:
+        return IDENTITY
+    bound, generator = maps_of(operator, x), _generator()
+    if x.is_meta:  # there are no values to check
+        return bound
     try:
-        _check_linear(apply, adjoint, x, draw)
+        _check_image(bound, x)
+        is_linear = _is_linear(bound.apply, _drawn(x, generator), _drawn(x, generator))
+        if bound.adjoint:
+            _check_adjoint(bound, is_linear, _drawn(x, generator), generator)
+        if not is_linear:
+            return replace(bound, norm=bound.norm_at(x), is_linear=False)
     except (RuntimeError, IndexError) as error:
         raise ValueError(
             f"the operator does not fit a {x.dtype} parameter of shape {tuple(x.shape)}: {error}"
         ) from error
     if type(operator) is FiniteDifference:
-        return BoundOperator(apply, adjoint, operator._norm(x))
-    return BoundOperator(apply, adjoint, _power_iteration(apply, adjoint, draw(x)))
+        return replace(bound, norm=operator._norm(x))
+    v, adjoint = _unit(_drawn(x, generator)), bound.at(x)[1]
+    for _ in range(_POWER_ITERATIONS):
+        v = _unit(adjoint(_unit(bound.apply(v))))
+    return replace(bound, norm=float(vector_norm(bound.apply(v))))
 
 
-def _matrix_maps(operator: Any, x: Tensor) -> tuple[LinearMap, LinearMap]:
+def _generator() -> torch.Generator:
+    return torch.Generator().manual_seed(0)  # private, and the same on every rank
+
+
+def _drawn(like: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu").to(like)
+
+
+def _unit(v: Tensor) -> Tensor:
+    return v / vector_norm(v).clamp_min(torch.finfo(v.dtype).tiny)
+
+
+def _matrix_maps(operator: Any, x: Tensor) -> tuple[Map, Map]:
     if hasattr(operator, "tocoo"):  # SciPy
         entries = operator.tocoo()
         indices = torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)])
@@ -110,14 +179,22 @@ def _matrix_maps(operator: Any, x: Tensor) -> tuple[LinearMap, LinearMap]:
             indices, entries.data, entries.shape, check_invariants=True
         )
     elif not hasattr(operator, "__array__"):
-        raise TypeError(f"an operator is a matrix or a linear callable, not {type(operator)}")
-    matrix = torch.as_tensor(operator).detach().to(x)
+        raise TypeError(f"an operator is a matrix or a callable, not {type(operator)}")
+    matrix = torch.as_tensor(operator).detach()
+    widens = matrix.is_complex() and not x.is_complex()
+    matrix = matrix.to(x.device, x.dtype.to_complex() if widens else x.dtype)
     if matrix.ndim < 2:
         raise ValueError(f"an operator matrix needs two dimensions, got {tuple(matrix.shape)}")
+    apply: Map = matrix.matmul
     if matrix.layout == torch.strided:
-        return matrix.matmul, matrix.mT.matmul
-    matrix = matrix.to_sparse_coo().coalesce()
-    return partial(_sparse_matmul, matrix), partial(_sparse_matmul, matrix.t().coalesce())
+        adjoint: Map = matrix.mH.resolve_conj().matmul
+    else:
+        matrix = matrix.to_sparse_coo().coalesce()
+        apply = partial(_sparse_matmul, matrix)
+        adjoint = partial(_sparse_matmul, matrix.t().conj_physical().coalesce())
+    if widens:
+        return lambda u: apply(u.to(matrix.dtype)), lambda w: adjoint(w).real
+    return apply, adjoint
 
 
 def _sparse_matmul(matrix: Tensor, x: Tensor) -> Tensor:
@@ -127,38 +204,39 @@ def _sparse_matmul(matrix: Tensor, x: Tensor) -> Tensor:
     return product.reshape(-1, *rows_first.shape[1:]).movedim(0, axis)
 
 
-def _autograd_adjoint(apply: LinearMap, like: Tensor, w: Tensor) -> Tensor:
-    with torch.enable_grad():
-        origin = torch.zeros_like(like, requires_grad=True)
-        return torch.autograd.grad(apply(origin), origin, w)[0]
+def _check_image(bound: BoundOperator, x: Tensor) -> None:
+    image = bound.apply(x)
+    if not isinstance(image, Tensor) or image.dtype.to_real() != x.dtype.to_real():
+        raise TypeError(f"the operator must return one tensor, in the precision of {x.dtype}")
+    if x.isfinite().all() and not image.isfinite().all():
+        raise ValueError("the operator returns NaN or infinite values at the parameter")
+    if not bound.adjoint:
+        bound.pull_back(x, image)
 
 
-def _check_linear(apply: LinearMap, adjoint: LinearMap, x: Tensor, draw: LinearMap) -> None:
-    a, b = draw(x), draw(x)
-    image = apply(a)
-    if not isinstance(image, Tensor) or image.dtype != x.dtype:
-        raise TypeError(f"the operator must return one {x.dtype} tensor")
-    if not image.isfinite().all():
-        raise ValueError("the operator returns NaN or infinite values, so it is not linear")
-    tolerance = 10 * math.sqrt(torch.finfo(x.dtype).eps)
-    # The large factor reaches kinks far from the origin; the image of 0 shows the least offset.
-    expected = image - 1e3 * apply(b)
-    error = vector_norm(apply(a - 1e3 * b) - expected)
-    if not error <= tolerance * vector_norm(expected) or apply(torch.zeros_like(x)).any():
-        raise ValueError("the operator is not linear; for g(Ax - b), use Shifted(g, b)")
-    w = draw(image)
-    back = adjoint(w)
-    if back.shape != x.shape:
+def _is_linear(apply: Map, a: Tensor, b: Tensor) -> bool:
+    """The large factor reaches kinks far from the origin; the image of 0 shows the least offset."""
+    try:
+        expected = apply(a) - 1e3 * apply(b)
+        error, origin = vector_norm(apply(a - 1e3 * b) - expected), apply(torch.zeros_like(a))
+    except (RuntimeError, ValueError):  # these points are outside its domain
+        return False
+    return bool(error <= _tolerance(a) * vector_norm(expected)) and not origin.any()
+
+
+def _check_adjoint(
+    bound: BoundOperator, is_linear: bool, a: Tensor, generator: torch.Generator
+) -> None:
+    if not is_linear:
+        raise ValueError("the operator has an adjoint, but is not linear; autograd needs none")
+    image = bound.apply(a)
+    w = _drawn(image, generator)
+    back = bound.pull_back(a, w)
+    if back.shape != a.shape:
         raise RuntimeError(f"its adjoint returns shape {tuple(back.shape)}")
-    if ((image * w).sum() - (a * back).sum()).abs() > tolerance * vector_norm(image):
+    if abs(dot(image, w) - dot(a, back)) > _tolerance(a) * vector_norm(image):
         raise ValueError("the operator's adjoint is wrong: <Ax, w> differs from <x, A'w>")
 
 
-def _power_iteration(apply: LinearMap, adjoint: LinearMap, start: Tensor) -> float:
-    def unit(v: Tensor) -> Tensor:
-        return v / vector_norm(v).clamp_min(torch.finfo(v.dtype).tiny)
-
-    v = unit(start)
-    for _ in range(_POWER_ITERATIONS):
-        v = unit(adjoint(unit(apply(v))))
-    return float(vector_norm(apply(v)))
+def _tolerance(x: Tensor) -> float:
+    return 10 * math.sqrt(torch.finfo(x.dtype).eps)

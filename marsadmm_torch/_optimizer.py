@@ -1,6 +1,7 @@
 """The optimizer: it keeps groups and state, and leaves the maths to the step."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Self
@@ -10,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
-from ._finalize.auxiliary import auxiliary, dual, settled
+from ._finalize.auxiliary import auxiliary, dual
+from ._finalize.centre import settled
 from ._finalize.weights import Phase, Weights, held_iterates, portable, write
 from ._kkt import KKTResiduals, residuals
 from ._penalties.terms import Term
@@ -287,7 +289,8 @@ class MARSADMM(torch.optim.Optimizer):
             for own in plan.groups:
                 group = own.options.group
                 if group["stabilize"] and group["step"] % group["stabilize"] == 0:
-                    stabilize(own.views(states))
+                    with plan.own_writes():
+                        stabilize(own.views(states))
             torch.clear_autocast_cache()  # its copies of the weights are now out of date
         return loss
 
@@ -334,7 +337,8 @@ class MARSADMM(torch.optim.Optimizer):
             >>> optimizer.stabilize()
         """
         self.train()
-        stabilize(self._views())
+        with self._plan.own_writes():
+            stabilize(self._views())
         self._plan.peers.reshard()
 
     def auxiliary(self, param: Tensor) -> Any:
@@ -361,7 +365,7 @@ class MARSADMM(torch.optim.Optimizer):
 
     def _per_term(self, param: Tensor, read: Callable[[View, Term], Tensor]) -> Any:
         name = describe(self.param_groups, param)
-        view = self._view(param).gathered()
+        view = self._view(param).as_stepped().gathered()
         if not view.terms:
             raise ValueError(f"{name} has no penalty, so it has no auxiliary or dual variable")
         with exact_maths():
@@ -382,7 +386,11 @@ class MARSADMM(torch.optim.Optimizer):
                 raise RuntimeError("before the first step, kkt() needs a closure")
             return self._kkt(from_estimate=True)
         params, iterates = self._params(), held_iterates(self.state)
-        with self._evaluator.without_trace(params), restored(list(iterates)):
+        with (
+            self._plan.own_writes(),
+            self._evaluator.without_trace(params),
+            restored(list(iterates)),
+        ):
             write(iterates)
             self._current_plan().peers.reshard()
             for param in params:
@@ -445,10 +453,15 @@ class MARSADMM(torch.optim.Optimizer):
 
         # As the first hook, so that the user's hooks see, and have the last word on, the result.
         def pack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            marks = portable(self._weights, self._params(), self.state)
-            return checkpoint.pack(saved, self.param_groups) | (
-                {"finalized": marks} if marks else {}
-            )
+            extras = {
+                "finalized": portable(self._weights, self._params(), self.state),
+                "stepped_weights": self._current_plan().stepped_weights(),
+            }
+            packed = checkpoint.pack(saved, self.param_groups)
+            found = OrderedDict(packed | {key: value for key, value in extras.items() if value})
+            # Beside the entries, as a module's is: validating must not change what a run has saved.
+            found._metadata = {"offered": sorted(self._weights.offered)}  # type: ignore[attr-defined]
+            return found
 
         with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
@@ -470,6 +483,7 @@ class MARSADMM(torch.optim.Optimizer):
             terms = {view.param: view.terms for view in self._views()}
             found["options"], found["state"] = checkpoint.unpack(saved, self.param_groups, terms)
             found["marks"] = saved.get("finalized", {})
+            found["weights"] = saved.get("stepped_weights", {})
             plain = [options | {"penalty": None, "operator": None} for options in found["options"]]
             return {"state": {}, "param_groups": plain}
 
@@ -479,6 +493,8 @@ class MARSADMM(torch.optim.Optimizer):
             self.state.update(found["state"])
             params = self._params()
             marks = {params[i]: m for i, m in found["marks"].items() if not is_dtensor(params[i])}
+            self._current_plan().after_load(found["weights"])
+            self._weights.offered.update(getattr(state_dict, "_metadata", {}).get("offered", ()))
             self._weights.after_load(self._current_plan(), self.state, marks)
 
         with (
@@ -488,7 +504,8 @@ class MARSADMM(torch.optim.Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"_evaluator": self._evaluator, "_weights": self._weights}
+        own: dict[str, Any] = {"_evaluator": self._evaluator, "_weights": self._weights}
+        own["_last_steps"] = [group.last_step for group in self._plan.groups]
         if isinstance(replicated := self._plan.peers.replicated, bool):  # no group can be pickled
             own["_replicated"] = replicated
         return super().__getstate__() | own
@@ -496,11 +513,13 @@ class MARSADMM(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         replicated, evaluating = state.pop("_replicated", None), state.pop("_evaluating", False)
+        last_steps = state.pop("_last_steps", ())
         super().__setstate__(state)
         self.param_groups = [ParamGroup(checkpoint.upgraded(own)) for own in self.param_groups]
         if not hasattr(self, "_plan"):  # unpickled, perhaps from an earlier release
             self.defaults, self._plan = checkpoint.UNSAID | self.defaults, Plan(replicated)
             self._plan.is_built = True
+            self._plan.resume(self.param_groups, last_steps)
             if not hasattr(self, "_weights"):
                 self._weights = Weights()
                 self._weights.phase = Phase.FINAL if evaluating else Phase.LOADED

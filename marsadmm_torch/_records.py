@@ -59,6 +59,7 @@ class Facts:
     """What a rule knows of a parameter."""
 
     size: int = 1  # entries in the step
+    eps: float = 0.0  # of its dtype
     compact: bool = False  # all points of its manifold have the same norm
     smallest_entry: float = 0.0  # what a typical entry counts as at least, since x may start at 0
     is_rotation: bool = False  # it is square and orthogonal

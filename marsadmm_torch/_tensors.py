@@ -1,6 +1,7 @@
 """Small tensor helpers that the rooms share."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -17,6 +18,15 @@ Coefficient = float | Tensor
 
 def identity_like(square: Tensor) -> Tensor:
     return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    """The real inner product of all entries."""
+    return torch.vdot(a.reshape(-1), b.reshape(-1)).item().real
+
+
+def doubled(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float64))
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
@@ -85,3 +95,25 @@ def cast(a: list[Tensor], like: list[Tensor]) -> list[Tensor]:
     copies = list(torch._foreach_neg(like))  # one operator sets all of the memory aside
     torch._foreach_copy_(copies, a)
     return copies
+
+
+def overlapping(tensors: Sequence[Tensor]) -> tuple[Tensor, Tensor] | None:
+    """Two of these tensors on one device that have an entry in common, if any do."""
+
+    def end(tensor: Tensor) -> int:
+        last = sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride()))
+        return tensor.data_ptr() + (last + 1) * tensor.element_size()
+
+    ordered = sorted(tensors, key=Tensor.data_ptr)
+    for index, first in enumerate(ordered):
+        for second in takewhile(lambda own: own.data_ptr() < end(first), ordered[index + 1 :]):  # noqa: B023
+            if first.dtype != second.dtype:
+                return first, second
+            # Columns of one matrix interleave, and yet have nothing in common.
+            places = (max(end(first), end(second)) - first.data_ptr()) // first.element_size()
+            taken = torch.zeros(places, dtype=torch.bool, device="cpu")
+            taken.as_strided(first.shape, first.stride()).fill_(True)
+            offset = second.storage_offset() - first.storage_offset()
+            if taken.as_strided(second.shape, second.stride(), offset).any():
+                return first, second
+    return None

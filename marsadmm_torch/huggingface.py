@@ -64,4 +64,6 @@ def _ours(given: dict[str, Any]) -> MARSADMM:
 
 
 def _has_weight(view: Any) -> bool:
-    return any(term.strength().slope * view.group["penalty_weight"] for term in view.terms)
+    return any(
+        term.strength(view.state).slope * view.group["penalty_weight"] for term in view.terms
+    )

@@ -85,9 +85,7 @@ class OneDevice(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("kind", MAKERS)
-def test_state_lives_on_the_parameters_device(monkeypatch, kind):
-    # Meta tensors have no values for an operator's checks.
-    monkeypatch.setattr("marsadmm_torch._operators._check_linear", lambda *_: None)
+def test_state_lives_on_the_parameters_device(kind):
     params = [geoopt.ManifoldParameter(p.data.to("meta"), p.manifold) for p in assorted(2)]
     groups = [
         {"params": params[:2], "penalty": GroupLasso(groups=[[0, 1]])},

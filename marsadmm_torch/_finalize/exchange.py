@@ -10,7 +10,7 @@ from .._geometry import Geometry
 from .._penalties.blocks import favouring_blocks
 from .._penalties.counts import Count
 from .._penalties.room import backbone
-from .pinned import Projection
+from .pinned import Pins, Projection
 
 _GENTLE_ROUNDS = 4
 _TRAINED = 0.3  # of its norm, the most that a trained point has in the entries that are dropped
@@ -36,7 +36,7 @@ def with_as_many_zeros(
 
 
 def with_counts(
-    projection: Callable[[bool], Projection],
+    projection: Callable[[Pins], Projection],
     counts: Sequence[tuple[Count, bool]],
     x: Tensor,
     target: Tensor,
@@ -46,7 +46,6 @@ def with_counts(
 ) -> tuple[Tensor, int]:
     """A point with every count met, or else how many zeros it lacks.
 
-    `projection(release)` may give up single zeros if `release`, and otherwise keeps all if it can.
     Entries are ranked by their size times their `weights`.
     """
 
@@ -62,7 +61,7 @@ def with_counts(
     pinned = pinned & ~essential
 
     def unwanted(point: Tensor) -> Tensor:
-        score = point * weights
+        score = point.abs() * weights
         score = torch.where(essential, 1e6, score / score.abs().max().clamp_min(1e-30))
         dropped = torch.zeros_like(pinned)
         for count, from_start in counts:
@@ -76,12 +75,12 @@ def with_counts(
         lost, exchanged = math.inf, dropped
         for _ in range(_GENTLE_ROUNDS):
             start = torch.where(pinned, target, point).masked_fill(exchanged, 0)
-            point = projection(True)(x, start, pinned | exchanged)
+            point = projection(Pins.SOFT)(x, start, pinned | exchanged)
             before, lost = lost, int(point[exchanged].count_nonzero())
             if not lost:
                 return point, 0
             if lost >= before:
                 break
             exchanged = unwanted(point)
-    point = projection(False)(x, wanted, pinned | dropped)
+    point = projection(Pins.EXACT)(x, wanted, pinned | dropped)
     return point, int(point[dropped].count_nonzero())

@@ -21,16 +21,12 @@ def final_points(
 ) -> tuple[dict[Tensor, Tensor], list[str]]:
     """Of the parameters that may change, laid out like them. And the warnings that are due."""
     finals, ramps, warnings = {}, set(), list(_of_frozen(groups, views))
-    views = [view for view in views if has_work(view)]
+    views = [view for view in map(View.as_stepped, views) if has_work(view)]
     for view, counts in zip(views, final_counts(views)):
         final = structured_point(view.gathered(), counts)
         finals[view.param] = shared_out(view.param, final.point).to(view.param.dtype)
-        if final.lost:
-            warnings.append(
-                f"finalize could not keep {final.lost} zeros or bounds of "
-                f"{describe(groups, view.param)} on its manifold: {final.cause}. "
-                "Train for longer or lower the penalty."
-            )
+        for fault in final.faults:
+            warnings.append(f"finalize could not {fault.format(describe(groups, view.param))}")
         unfinished = {count.ramp for count, _ in counts if view.group["step"] < count.ramp}
         if final.cut > _LARGE_CUT:
             ramps |= unfinished

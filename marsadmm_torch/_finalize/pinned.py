@@ -5,7 +5,8 @@ Where there is none, the entries in the way fall back on the iterate x.
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
 
 import geoopt
 import torch
@@ -17,7 +18,7 @@ from .._geometry.generic import projected
 from .._geometry.sphere import nearest_unit
 from .._geometry.stiefel import Stiefel, nearest_orthonormal
 from .._penalties.room import backbone
-from .._tensors import factorable, identity_like
+from .._tensors import doubled, factorable, identity_like
 
 Projection = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -27,18 +28,28 @@ _CG_STEPS = 60
 _ALTERNATIONS = 1000
 # They rise slowly, since a solve that has only stalled must not cost large entries.
 _PARTING_LEVELS = (*(0.003 * 1.35**power for power in range(20)), 1, 1, math.inf)
+_TAIL_LEVELS, _LONGEST_TAILS = (1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, *_PARTING_LEVELS[:5]), 1e-2
 _TRACE = 1e-15  # of an entry that gives way: it still counts as a non-zero, and no sum notices it
 _LEAST_SPARSE_ENTRIES, _MOST_SPARSE_SHARE = 2**17, 0.2  # where skipping the zeros pays
 
 
+class Pins(Enum):
+    """What gives way on Stiefel, where no point near the target keeps all of them."""
+
+    SOFT = auto()  # pins do
+    FIRM = auto()  # free entries do, and become 0
+    ALL = auto()  # orthogonality does
+    EXACT = auto()  # free entries nearly vanish, so that the zeros are no more than the pins
+
+
 def pinned_sphere(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
     free = target * ~pinned
-    room = 1 - (target - free).square().sum(-1, keepdim=True)
+    room = 1 - (target - free).abs().square().sum(-1, keepdim=True)
     length = vector_norm(free, dim=-1, keepdim=True)
     point = torch.where(pinned, target, free / length * room.sqrt())
     possible = (length > 0) & (room >= 0)
     if x.shape[-1] == 1:  # two points, with no way from one to the other
-        possible &= point * x > 0
+        possible &= (point * x.conj()).real > 0
     return torch.where(possible, point, nearest_unit(x))
 
 
@@ -60,16 +71,19 @@ def pinned_generic(manifold: geoopt.Manifold, x: Tensor, target: Tensor, pinned:
     return x
 
 
-def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor, release: bool = True) -> Tensor:
-    """Without `release`, all pins hold, and free entries that are in the way nearly vanish."""
+def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor, pins: Pins = Pins.SOFT) -> Tensor:
     if x.ndim > 2:
-        return torch.stack([pinned_stiefel(a, b, c, release) for a, b, c in zip(x, target, pinned)])
-    iterate, wanted, free = factorable(x).double(), factorable(target).double(), ~factorable(pinned)
+        return torch.stack([pinned_stiefel(a, b, c, pins) for a, b, c in zip(x, target, pinned)])
+    iterate, wanted, free = doubled(factorable(x)), doubled(factorable(target)), ~factorable(pinned)
     # Square matrices come in two components, and a run never leaves its own.
-    square = len(x) == x.shape[1]
+    square, release = len(x) == x.shape[1] and not x.is_complex(), pins is Pins.SOFT
     for share in (0.0, 0.5, 1.0):
         start = torch.where(free, wanted.lerp(iterate, share), wanted) if share else wanted
-        point = _solved(iterate, start, free, x.dtype) if release else _parted(start, free, x.dtype)
+        if release:
+            point = _solved(iterate, start, free, x.dtype)
+        else:
+            levels = () if pins is Pins.ALL else _PARTING_LEVELS
+            point, _ = _parted(start, free, x.dtype, levels, _TRACE * (pins is Pins.EXACT))
         if not square or torch.slogdet(point).sign * torch.slogdet(iterate).sign >= 0:
             return point.to(x.dtype).to(x.device)
         if not release:
@@ -81,19 +95,22 @@ def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor, release: bool = Tr
 
 def _accepted(point: Tensor, dtype: torch.dtype) -> float:
     """Of the residual's norm. Rounding a wide matrix to float32 leaves several 1e-6 anyway."""
-    return 5e-13 if dtype == torch.float64 else 3e-6 * max(point.shape[1] / 64, 1) ** 0.5
+    return 5e-13 if dtype.to_real() == torch.float64 else 3e-6 * max(point.shape[1] / 64, 1) ** 0.5
 
 
-def _parted(point: Tensor, free: Tensor, dtype: torch.dtype) -> Tensor:
+def _parted(
+    point: Tensor, free: Tensor, dtype: torch.dtype, levels: Sequence[float], trace: float
+) -> tuple[Tensor, bool]:
     """Where two columns cannot be made orthogonal, one of them gives way in the rows they share.
 
-    Small entries give way first. In the end no two columns need overlap, so this cannot fail.
+    Entries up to each of the `levels` in turn fall to `trace`. Also returns whether that was enough.
+    It is with all levels, since in the end no two columns need overlap.
     """
     accepted, own = _accepted(point, dtype), backbone(point * free, Stiefel())
     point, free = point.contiguous(), free.clone(memory_format=torch.contiguous_format)
     wanted = point != 0
     point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
-    for level in _PARTING_LEVELS:
+    for level in levels:
         if vector_norm(residual) <= accepted:
             break
         errors, rank = residual.abs().fill_diagonal_(0), (point * free).abs() + 2 * own
@@ -101,11 +118,14 @@ def _parted(point: Tensor, free: Tensor, dtype: torch.dtype) -> Tensor:
         for column in clashes.any(0).nonzero().flatten().tolist():
             beaten = rank[:, column] < rank[:, clashes[column]].amax(1).clamp_max(level)
             beaten &= free[:, column] & ~own[:, column]
-            point[beaten, column] = point.new_tensor(_TRACE).copysign(point[beaten, column])
+            point[beaten, column] = trace * point[beaten, column].sgn().masked_fill(
+                point[beaten, column] == 0, 1
+            )
             free[beaten, column] = False
         point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
     # An entry that has converged to 0 would be one zero too many.
-    return point.masked_fill(wanted & free & (point.abs() < _TRACE), _TRACE)
+    point = point.masked_fill(wanted & free & (point.abs() < trace), trace) + 0
+    return point, bool(vector_norm(residual) <= accepted)
 
 
 def _solved(iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype) -> Tensor:
@@ -121,6 +141,10 @@ def _solved(iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype) ->
             return point
         if free.all():
             break
+        if not attempt:  # tails that barely overlap are cheaper to cut than zeros are to give up
+            parted, is_met = _parted(point, free, dtype, _TAIL_LEVELS, 0.0)
+            if is_met and vector_norm(parted - point) <= _LONGEST_TAILS * vector_norm(point):
+                return parted
         # Give up the pinned entries that would do most for the residual, more each time.
         offenders = int((residual.abs() >= 0.1 * residual.abs().max()).sum())
         count = min(max(offenders, 1) * 4**attempt, int((~free).sum()))
@@ -136,7 +160,7 @@ def _orthonormalize(x: Tensor, mask: Tensor, goal: float) -> tuple[Tensor, Tenso
     Only x and its residual need double precision. The moves are found in the mask's dtype.
     """
     free = x * mask
-    room = (1 - (x - free).square().sum(0)).clamp_min(0) / free.square().sum(0)
+    room = (1 - (x - free).abs().square().sum(0)).clamp_min(0) / free.abs().square().sum(0)
     x = x + free * (room.sqrt().nan_to_num(1.0, 1.0) - 1)  # lengths first: that part is exact
     residual = _residual(x)
     errors = [float(vector_norm(residual))]
@@ -159,8 +183,8 @@ def _orthonormalize(x: Tensor, mask: Tensor, goal: float) -> tuple[Tensor, Tenso
 
 
 def _residual(x: Tensor) -> Tensor:
-    gram = x.mT @ x
-    return (gram + gram.mT) / 2 - identity_like(gram)
+    gram = x.mH @ x
+    return (gram + gram.mH) / 2 - identity_like(gram)
 
 
 def solve_multiplier(
@@ -170,21 +194,21 @@ def solve_multiplier(
 
     Preconditioned conjugate gradients: the p^2 x p^2 system is never formed.
     """
-    times, transposed_times = _products_with(x), _products_with(x.mT)
-    overlap = x.square().mT @ mask
+    times, transposed_times = _products_with(x), _products_with(x.mH)
+    overlap = x.abs().square().mT @ mask.real
     diagonal = overlap + overlap.mT + damping
     solution = torch.zeros_like(residual)
     search = residual / diagonal
-    alignment = (residual * search).sum()
+    alignment = (residual.conj() * search).real.sum()
     goal = tolerance * alignment
     for _ in range(_CG_STEPS):
         half = transposed_times(times(search).mul_(mask))
-        image = half + half.mT + damping * search
-        length = alignment / (search * image).sum()
+        image = half + half.mH + damping * search
+        length = alignment / (search.conj() * image).real.sum()
         solution += length * search
         residual = residual - length * image
         preconditioned = residual / diagonal
-        previous, alignment = alignment, (residual * preconditioned).sum()
+        previous, alignment = alignment, (residual.conj() * preconditioned).real.sum()
         if not alignment > goal:
             break
         search = preconditioned + alignment / previous * search

@@ -1,31 +1,29 @@
-"""Joins x, which is on the manifold, and y, which has the exact structure."""
+"""One parameter's final point."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import geoopt
 import torch
 from torch import Tensor
 
 from .._geometry import manifold_of
-from .._geometry.folded import WeightManifold
-from .._geometry.generic import unscaled
+from .._operators import IDENTITY
 from .._penalties.ranking import metric
-from .._penalties.traits import at_kink, clamped, is_box
+from .._penalties.terms import Term
 from .._step.view import View, is_new
-from .auxiliary import auxiliary, usable_average
+from .auxiliary import dual
+from .centre import centre_of
 from .counted import FinalCount, fixed_counts
-from .exchange import with_as_many_zeros, with_counts
-from .pinned import Projection, pinned_generic, pinned_sphere, pinned_stiefel
-
-_BOUND_ROUNDS = 20
+from .exchange import with_counts
+from .projection import projection
+from .reconcile import reconciled
+from .structure import Joined, clamps_of, is_on, joined, misses, pinned_by
+from .wishes import Wish, zeros_wish
 
 
 class Final(NamedTuple):
     point: Tensor
-    lost: int  # entries of the structure that it fails to keep
-    cause: str = ""
+    faults: tuple[str, ...] = ()  # each goes on from "finalize could not", with {} for the name
     cut: float = 0.0  # the share of the iterate's norm that is in the entries that counts dropped
 
 
@@ -33,108 +31,119 @@ def has_work(view: View) -> bool:
     """Whether finalize could change the parameter. It reads no tensor."""
     if view.state.get("points", 0) > 1 or ("average" in view.state and "points" not in view.state):
         return True
+    if view.edited and not view.geometry.is_plain:
+        return True
     trains = view.param.requires_grad or not is_new(view.state)
-    return any(
-        term.is_direct and (term.dual_key in view.state or (term.is_count and trains))
-        for term in view.terms
-    )
+    return any(t.dual_key in view.state or (trains and t.is_constraint()) for t in view.terms)
 
 
 def structured_point(view: View, counts: list[FinalCount]) -> Final:
-    x, manifold = view.point(), manifold_of(view.param)
+    x, manifold, geometry = view.point(), manifold_of(view.param), view.geometry
     if not x.numel():
-        return Final(x, 0)
-    average, counts = usable_average(view, x), fixed_counts(view) + counts
-    terms = [t for t in view.terms if t.is_direct and not t.is_count and t.dual_key in view.state]
-    if not (terms or counts) and average is x:
-        return Final(x, 0)
-    ys = [auxiliary(view, term, average) for term in terms]
-    target, pinned = ys[0] if ys else average, torch.zeros_like(x, dtype=torch.bool)
-    for term, y in zip(terms, ys):
-        kinks = at_kink(term.penalty, y)
-        target, pinned = torch.where(kinks, y, target), pinned | kinks
-    # A y without zeros may have another structure, such as a low rank, that the average lacks.
-    if pinned.any() and (average is not x or terms[0].auxiliary_key not in view.state):
-        target = torch.where(pinned, target, average)
+        return Final(x)
+    (centre, edited), counts = centre_of(view, x), fixed_counts(view) + counts
+    terms = [term for term in view.terms if not (term.is_count and term.is_direct)]
+    wishes = [own for term in terms if (own := _wish(view, term, centre, edited))]
+    if centre is x and _needs_nothing(view, x, wishes, counts):
+        return Final(x)
 
-    if view.state.get("rho") == 0 and torch.equal(target, x) and all(c.is_met(x) for c in counts):
-        return Final(x, 0)  # the user's own weights, which have their structure already
-
-    boxes = [term.penalty for term in terms if is_box(term.penalty)]
-
-    def projection(release: bool) -> Projection:
-        return _within(boxes, view, _projection(manifold, release))
-
+    direct = [term for term in terms if term.is_direct and view.state.get("rho")]
+    if centre is x and len(direct) == 1 and (y := _stored(view, direct[0], edited)) is not None:
+        centre = y
+    zeros = x == 0 if edited else None
+    pins, boxes, cut = pinned_by(wishes, centre, zeros), clamps_of(wishes), 0.0
     if counts:
-        squares = view.load("squares") if view.geometry.holds_zeros else None
+        squares = view.load("squares") if geometry.holds_zeros else None
         weights = 1.0 if squares is None else metric(squares, view.state["power"])
-        point, missing = with_counts(projection, counts, x, target, pinned, view.geometry, weights)
+        onto = partial(projection, manifold, geometry, boxes)
+        point, missing = with_counts(onto, counts, x, *pins, geometry, weights)
+        found = Joined(point, missing, "no point with that many zeros was found near its weights")
         cut = float(x.masked_fill(point.abs() > 1e-6 * x.abs(), 0).norm() / x.norm())
-        return Final(
-            point, missing, "no point with that many zeros was found near its weights", cut
+    if _are_entangled(view, wishes, bool(counts) or (zeros is not None and bool(zeros.any()))):
+        for count, _ in counts:
+            dropped = ~count.support(found.point)
+            zeros = dropped if zeros is None else zeros | dropped
+        held = [] if zeros is None else [zeros_wish("its zeros", zeros, IDENTITY, centre)]
+        start, settled = reconciled(manifold, centre, wishes + held, view.state.get("rho", 0.0))
+        wishes = settled[: len(wishes)]
+        found = joined(manifold, geometry, start, pinned_by(wishes, start, zeros), boxes)
+    elif not counts:
+        found = joined(manifold, geometry, x, pins, boxes)
+        if (
+            all(own.is_box() for own in wishes) and not edited
+        ):  # any point within the bounds will do
+            found = Joined(found.point)
+    return Final(found.point, tuple(_faults(view, found, wishes, counts)), cut)
+
+
+def _needs_nothing(view: View, x: Tensor, wishes: list[Wish], counts: list[FinalCount]) -> bool:
+    if any(own.subgradient for own in wishes) or not is_on(view.geometry, x):
+        return False
+    return all(own.is_met(x) for own in counts) and not list(misses(wishes, x))
+
+
+def _wish(view: View, term: Term, centre: Tensor, edited: bool) -> Wish | None:
+    """None for a term that asks for no structure here."""
+    image, name = term.operator.apply(centre), type(term.penalty).__name__
+    if term.is_count:
+        support = view.state.get(term.support_key)
+        sizes = (
+            image if support is None else torch.where(support.to(image.device), image, 1e-6 * image)
         )
-    project = projection(True)
-    point = project(x, target, pinned)
-    lost = pinned & (point != target)
-    if lost.any() and _has_empty_vector(view, target):
-        return Final(point, int(lost.sum()), "the penalty empties a vector that must have length 1")
-    if lost.any() and not boxes and not target[pinned].any():
-        point, missing = with_as_many_zeros(project, x, point, int(pinned.sum()))
-        return Final(point, missing, "too few non-zeros are left for its constraints")
-    if boxes and len(boxes) == len(terms):  # any point within the bounds will do
-        lost = torch.zeros_like(lost)
-    for box in boxes:
-        lost |= clamped(box, point) != point
-    return Final(point, int(lost.sum()), "no point near its weights has them all")
+        return zeros_wish(name, ~term.penalty.support(sizes), term.operator, image)
+    rho, constrained = view.state.get("rho", 0.0) * term.factor(view.state), term.is_constraint()
+    if not (rho and term.dual_key in view.state) or (edited and constrained):
+        y = term.prox(image, 0.0)
+        return Wish(name, term.penalty, term.operator, True, y) if constrained else None
+    u = image - dual(view, term) / rho
+    y = term.prox(u, view.weight / rho)
+    if view.state.get("by_rows") and not constrained:  # a row that no gradient has touched stays
+        touched = dual(view, term).reshape(len(y), -1).any(1).view(-1, *[1] * (y.ndim - 1))
+        y = torch.where(touched, y, image)
+    wish = Wish(
+        name, term.penalty, term.operator, constrained, y, view.weight, lambda: rho * (u - y)
+    )
+    if (stored := _stored(view, term, edited)) is not None and wish.kinks() is not None:
+        return wish._replace(y=stored)
+    if not (constrained or term.is_direct) and (flags := wish.kinks()) is not None:
+        return wish if flags.any() else None
+    return wish
 
 
-def _with_room(
-    boxes: list[Any], view: View, target: Tensor, pinned: Tensor, x: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A unit vector that is held at a bound in every entry gets one free, as far in as may be."""
-    along, _ = view.geometry.axes(x.ndim)
-    if not along:
-        return target, pinned
-    up, down = torch.ones_like(x), -torch.ones_like(x)
-    for box in boxes:
-        up, down = box.prox(up, 1.0), box.prox(down, 1.0)
-    far = torch.where(up.abs() >= down.abs(), up, down)
-    freed = pinned.all(along, keepdim=True) & (x * far == (x * far).amax(along, keepdim=True))
-    return torch.where(freed, far, target), pinned & ~freed
+def _stored(view: View, term: Term, edited: bool) -> Tensor | None:
+    """The last y, where the step keeps that."""
+    stored = view.load(term.auxiliary_key) if term.is_direct and not edited else None
+    return stored if stored is not None and stored.shape == term.image.shape else None
 
 
-def _has_empty_vector(view: View, target: Tensor) -> bool:
-    along, _ = view.geometry.axes(target.ndim)
-    return bool(along) and not (target != 0).any(along).all()
+def _are_entangled(view: View, wishes: list[Wish], has_zeros: bool) -> bool:
+    """Whether it takes more than pinning entries, or than one prox."""
+    if any(own.operator is not IDENTITY for own in wishes):
+        return True
+    alone = len(wishes) == 1 and view.geometry.is_plain and not has_zeros
+    return not alone and any(own.kinks() is None for own in wishes)
 
 
-def _within(boxes: list[Any], view: View, project: Projection) -> Projection:
-    """An entry that the projection pushes over a bound is pinned to it for the next round."""
-
-    def bounded(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
-        for _ in range(_BOUND_ROUNDS):
-            target, pinned = _with_room(boxes, view, target, pinned, x)
-            point = allowed = project(x, target, pinned)
-            for box in boxes:
-                allowed = clamped(box, allowed)
-            crossed = (allowed != point) & ~pinned
-            if not crossed.any():
-                break
-            target, pinned = torch.where(crossed, allowed, target), pinned | crossed
-        return point
-
-    return bounded if boxes else project
-
-
-def _projection(manifold: geoopt.Manifold, release: bool) -> Projection:
-    if isinstance(manifold, WeightManifold):
-        inner: Callable[..., Tensor] = _projection(manifold.base, release)
-        return lambda *tensors: manifold.unfold(inner(*map(manifold.fold, tensors)), tensors[0])
-    base = unscaled(manifold)
-    if type(base) is geoopt.Euclidean:
-        return lambda x, target, pinned: target
-    if type(base) in (geoopt.Sphere, geoopt.SphereExact) and base.projector is None:
-        return pinned_sphere
-    if isinstance(base, geoopt.Stiefel) and type(base).projx is geoopt.Stiefel.projx:
-        return partial(pinned_stiefel, release=release)
-    return lambda x, target, pinned: pinned_generic(manifold, x, target, pinned)
+def _faults(view: View, found: Joined, wishes: list[Wish], counts: list[FinalCount]) -> list[str]:
+    faults = []
+    if found.lost:
+        names = " and ".join(type(term.penalty).__name__ for term in view.terms if term.is_direct)
+        faults.append(
+            f"keep {found.lost} zeros or bounds of {{}} under {names or 'your edit'} on its "
+            f"manifold: {found.cause}. Train for longer or lower the penalty."
+        )
+    for count, _ in counts if wishes and not found.lost else ():  # a bound may have lifted zeros
+        if missing := int(found.point[~count.support(found.point)].count_nonzero()):
+            faults.append(
+                f"give {{}} the last {missing} zeros of its {type(count).__name__}, which its "
+                "other terms forbid."
+            )
+    for wish, size in misses(wishes, found.point):
+        faults.append(
+            f"give {{}} the structure of its {wish.name}: an entry misses it by {size:.2g}. "
+            "Either the terms and the manifold contradict each other, or it needs more training."
+        )
+    if not is_on(view.geometry, found.point):
+        distance = float(view.geometry.distance(found.point))
+        faults.append(f"put {{}} on its manifold, which it misses by {distance:.2g}.")
+    return faults

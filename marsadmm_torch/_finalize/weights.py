@@ -15,6 +15,7 @@ from .._ranks.shards import is_dtensor, local
 from .._step.plan import Plan
 from .._step.view import View, held, is_template
 from .._tensors import States, read, working_dtype, working_point
+from .centre import settled
 from .final_points import final_points
 
 _SUMS = 61  # prime, so that each sum runs across rows and columns
@@ -52,7 +53,8 @@ class Weights:
         self.phase = Phase.LOADED  # a wrapper may fill in the state behind our back
         self.marks: dict[Tensor, Tensor] = {}  # fingerprints of the finalised points
         self._versions: list[int] = []  # of the parameters, just after those were written
-        self._offered: set[int] = set()  # of each whole model that `eval` has given the user
+        self._untouched: set[Tensor] = set()  # the iterates that the user had not edited
+        self.offered: set[int] = set()  # of each whole model that `eval` has given the user
 
     def note_load(self) -> None:
         self.phase, self.marks = Phase.LOADED, {}
@@ -68,8 +70,11 @@ class Weights:
         views = plan.views(states)
         with exact_maths():
             before = {view.param: _fingerprint(view.param) for view in views}
+            edited = plan.peers.on_any_shard(list(before), [view.edited for view in views])
+            for view, flag in zip(views, edited):
+                view.edited = flag
             key = _key(before)
-            is_new = [key not in self._offered]
+            is_new = [key not in self.offered]
             # Weights that the user kept from an earlier `eval` are finalised already.
             views = views if plan.peers.on_any_shard(list(before), is_new)[0] else []
             finals, warnings = final_points(plan.option_groups(), views)
@@ -77,12 +82,13 @@ class Weights:
                 warn(message)
             marks = before | {param: _fingerprint(final) for param, final in finals.items()}
             iterates = {p: p.detach().to(working_dtype(p), copy=True) for p in finals}
+            self._untouched = {param for param, flag in zip(before, edited) if not flag}
             with uninterrupted():
                 for param, iterate in iterates.items():
                     states[param]["iterate"] = iterate
                 self.phase, self.marks = Phase.FINAL, marks
                 write(finals)
-        self._offered |= {_key(marks)} - {key}
+        self.offered |= {_key(marks)} - {key}
         plan.peers.publish()
         self._versions = [param._version for param in before]
 
@@ -96,6 +102,7 @@ class Weights:
             ours, foreign = self._sorted(plan, states, iterates)
             with uninterrupted():
                 write({param: iterates[param] for param in ours})
+                plan.forget_edits(self._untouched.intersection(ours))
                 self._release(plan, states, foreign)
         plan.peers.publish()
 
@@ -104,7 +111,7 @@ class Weights:
         params = list(held_iterates(states))
         plan.peers.align([(param, param) for param in params])
         if params:  # another `finalize` may have another penalty to apply
-            self._offered.discard(_key(self.marks))
+            self.offered.discard(_key(self.marks))
         self._release(plan, states, [])
         self.phase = Phase.ENDED
 
@@ -168,6 +175,11 @@ class Weights:
                 _start_again(view)
         self.phase, self.marks = Phase.ITERATE, {}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {"offered": state.pop("_offered", set()), "_untouched": set()} | state
+        )  # its name in 0.4
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({"phase": Phase.FINAL} if self.phase is Phase.LENT else {})
 
@@ -178,11 +190,15 @@ def _key(marks: Mapping[Tensor, Tensor]) -> int:
 
 def _marks_anew(plan: Plan, states: States, iterates: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
     """For a checkpoint without them. Another machine or release finds a slightly other point."""
-    finals, _ = final_points(plan.option_groups(), plan.views(states))
+    views = {view.param: view for view in plan.views(states)}
+    finals, _ = final_points(plan.option_groups(), list(views.values()))
     marks = {}
     for param, iterate in iterates.items():
         mark = marks[param] = _fingerprint(finals.get(param, iterate))
         mark[-1] += (_fingerprint(iterate) - mark)[:-1].norm() / 4
+        view, average = views[param], held(states[param], "average")
+        if average is not None and not is_dtensor(param) and settled(view).equal(view.point()):
+            mark[-1] += (_fingerprint(average) - _fingerprint(iterate))[:-1].norm()  # 0.4 averaged
     return marks
 
 

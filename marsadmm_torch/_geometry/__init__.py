@@ -7,7 +7,7 @@ from .base import Geometry
 from .canonical import CanonicalStiefel
 from .euclidean import Euclidean
 from .folded import Folded, WeightManifold
-from .generic import Generic
+from .generic import Generic, unscaled
 from .sphere import Sphere
 from .stiefel import Stiefel
 
@@ -36,8 +36,19 @@ def geometry_of(param: Tensor, free_metric: bool = False) -> Geometry:
     if kind is WeightManifold:
         key = (type(manifold.base), manifold.ndim, manifold.transposed, manifold.dim)
         return _FOLDED.setdefault(key, Folded(_FAST[key[0]], manifold))
+    if param.is_complex() and (fast := _complex_geometry(unscaled(manifold))):
+        return fast
     if kind is geoopt.CanonicalStiefel and free_metric:
         return _FAST[geoopt.EuclideanStiefel]
     if kind not in _FAST or (kind is geoopt.Sphere and manifold.projector is not None):
         return Generic(manifold)
     return _FAST[kind]
+
+
+def _complex_geometry(manifold: geoopt.Manifold) -> Geometry | None:
+    """geoopt's own methods take Stiefel and spheres to be real."""
+    if isinstance(manifold, geoopt.Stiefel):
+        return _FAST[geoopt.EuclideanStiefel]
+    if isinstance(manifold, geoopt.Sphere) and manifold.projector is not None:
+        raise TypeError("a complex parameter cannot lie on a sphere with a subspace, which is real")
+    return _FAST[geoopt.Sphere] if isinstance(manifold, geoopt.Sphere) else None

@@ -40,6 +40,14 @@ class Geometry(ABC):
     def violation(self, x: Tensor) -> Tensor:
         """Numbers that are all 0 when x lies on the manifold."""
 
+    @abstractmethod
+    def nearest(self, x: Tensor) -> Tensor:
+        """The projection of any finite x onto the manifold."""
+
+    def covector(self, x: Tensor, u: Tensor) -> Tensor:
+        """A Euclidean gradient u, without the part that no tangent vector feels."""
+        return self.gradient(x, u)
+
     def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
         """As `retract`, for a u that need not be tangent."""
         return self.retract(x, self.gradient(x, u), careful)

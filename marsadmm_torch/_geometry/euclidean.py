@@ -18,5 +18,8 @@ class Euclidean(Geometry):
     def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
         return x + u
 
+    def nearest(self, x: Tensor) -> Tensor:
+        return x
+
     def violation(self, x: Tensor) -> Tensor:
         return x.real.new_zeros(x.shape[:1])

@@ -99,6 +99,9 @@ class Folded(Geometry):
         fold = self.manifold.fold
         return self.manifold.unfold(self.base.orthogonalised(fold(u), fold(like)), u)
 
+    def nearest(self, x: Tensor) -> Tensor:
+        return self.manifold.unfold(self.base.nearest(self.manifold.fold(x)), x)
+
     def violation(self, x: Tensor) -> Tensor:
         return self.base.violation(self.manifold.fold(x))
 

@@ -50,6 +50,15 @@ class Generic(Geometry):
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return self.refit(x, u)
 
+    def nearest(self, x: Tensor) -> Tensor:
+        return projected(self.manifold, x)
+
+    def covector(self, x: Tensor, u: Tensor) -> Tensor:
+        # The adjoint of `tangent`, which on the hyperboloid is no orthogonal projection.
+        with torch.enable_grad():
+            v = torch.zeros_like(x, requires_grad=True)
+            return torch.autograd.grad(self.tangent(x, v), v, u)[0]
+
     def smallest_entry(self, shape: tuple[int, ...]) -> float:
         """Curvature gives a length of its own, which is about 1."""
         if self.compact or isinstance(unscaled(self.manifold), geoopt.Euclidean):
@@ -133,6 +142,9 @@ def _tangent_part(manifold: geoopt.Manifold, x: Tensor, v: Tensor) -> Tensor:
         return geoopt.EuclideanStiefel().proju(x, v)
     if isinstance(base, SiegelManifold):
         return (v + v.mT) / 2
-    if isinstance(base, geoopt.Stereographic | geoopt.BirkhoffPolytope):
-        return v  # the tangent space is the same everywhere
+    if isinstance(base, geoopt.BirkhoffPolytope):
+        v = v - v.mean(-1, keepdim=True)
+        return v - v.mean(-2, keepdim=True)
+    if isinstance(base, geoopt.Stereographic):
+        return v
     return base.proju(x, v)

@@ -22,11 +22,14 @@ class Sphere(Geometry):
     safe_length = 1e3  # beyond it, rounding in the projection can outweigh x
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
-        return u.addcmul(x, (x * u).sum(-1, keepdim=True), value=-1)
+        return u.addcmul(x, (x.conj() * u).real.sum(-1, keepdim=True), value=-1)
 
     def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
         z = x + u
         return nearest_unit(z) if careful else z.div_(vector_norm(z, dim=-1, keepdim=True))
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return nearest_unit(x)
 
     def violation(self, x: Tensor) -> Tensor:
         return vector_norm(x, dim=-1).square() - 1

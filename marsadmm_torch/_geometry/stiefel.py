@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import cholesky_ex, matrix_norm, solve_triangular
 
-from .._tensors import factorable, identity_like
+from .._tensors import doubled, factorable, identity_like
 from .base import STIEFEL, Axes, Geometry
 
 # A move this long leaves X + U well conditioned and in X's component, whatever its direction.
@@ -28,13 +28,15 @@ def _times(x: Tensor, square: Tensor) -> Tensor:
 
 def _add_product(u: Tensor, a: Tensor, b: Tensor, factor: float) -> Tensor:
     """U + factor A B in one operator, for any batch dimensions."""
+    if u.ndim == 2:
+        return torch.addmm(u, a, b, alpha=factor)
     batches = (tensor[None].flatten(0, -3) for tensor in (u, a, b))
     return torch.baddbmm(*batches, alpha=factor).view(u.shape)
 
 
 def _cholesky(gram: Tensor) -> Tensor:
     """R, where R'R = gram."""
-    return cholesky_ex(gram).L.mT
+    return cholesky_ex(gram).L.mH
 
 
 def _over(a: Tensor, r: Tensor) -> Tensor:
@@ -45,7 +47,7 @@ def _over(a: Tensor, r: Tensor) -> Tensor:
 def _q_of(z: Tensor, careful: bool) -> Tensor:
     if careful:
         return householder_q(z)
-    r = _cholesky(z.mT @ z)
+    r = _cholesky(z.mH @ z)
     if z.shape[-2] > 2 * z.shape[-1]:  # a product is much faster than a solve for many rows
         return _times(z, _over(identity_like(r).expand_as(r), r))
     return _over(z, r)
@@ -54,12 +56,12 @@ def _q_of(z: Tensor, careful: bool) -> Tensor:
 def householder_q(z: Tensor) -> Tensor:
     """The Q of Z = QR with R's diagonal positive, however ill-conditioned Z is."""
     q, r = torch.linalg.qr(factorable(z))
-    return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q).to(z.device)
+    return torch.where(r.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2) < 0, -q, q).to(z.device)
 
 
 def nearest_orthonormal(z: Tensor) -> Tensor:
     """The polar factor, worked out in double precision."""
-    left, _, right = torch.linalg.svd(factorable(z).double(), full_matrices=False)
+    left, _, right = torch.linalg.svd(doubled(factorable(z)), full_matrices=False)
     return (left @ right).to(z.dtype).to(z.device)
 
 
@@ -70,7 +72,7 @@ def _probe(p: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 class Stiefel(Geometry):
-    """X of shape (..., n, p) with X'X = I, in O(n p^2).
+    """X of shape (..., n, p) with X'X = I, in O(n p^2). For a complex X, ' conjugates too.
 
     Gradient U - X sym(X'U). Retraction: the Q of Z = X + U = QR, R's diagonal positive.
     """
@@ -79,10 +81,10 @@ class Stiefel(Geometry):
     safe_length = 8.0  # Z'Z = I + U'U then has a condition number of at most 65
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
-        inner = x.mT @ u
-        inner = inner + inner.mT
+        inner = x.mH @ u
+        inner = inner + inner.mH
         if _is_by_columns(x):
-            return _add_product(u.mT, inner, x.mT, -0.5).mT
+            return _add_product(u.mT, inner.mT, x.mT, -0.5).mT
         return _add_product(u, x, inner, -0.5)
 
     def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
@@ -95,7 +97,7 @@ class Stiefel(Geometry):
             return _q_of(z, careful)
         # QR alone drops the normal part of U obliquely, and a run without noise can then go in
         # circles. Z L, with L about (Z'Z)^(-1/2), drops it orthogonally, in p x p products.
-        gram = z.mT @ z
+        gram = z.mH @ z
         excess = gram - (eye := identity_like(gram))
         level = eye.addcdiv(excess, matrix_norm(excess, keepdim=True).clamp_min(1), value=-0.5)
         if careful:
@@ -109,18 +111,22 @@ class Stiefel(Geometry):
 
         u = resized(u, 1.0)
         for first, third, fifth in _NEWTON_SCHULZ:
-            gram = u.mT @ u
+            gram = u.mH @ u
             lower = third * gram + first * identity_like(gram)
             u = _times(u, _add_product(lower, gram, gram, fifth))
         return resized(u, matrix_norm(like, keepdim=True))
 
+    def nearest(self, x: Tensor) -> Tensor:
+        return nearest_orthonormal(x)
+
     def violation(self, x: Tensor) -> Tensor:
         """(I - X'X) v for a fixed v, in O(n p)."""
         v = _probe(x.shape[-1], x.dtype, x.device)
-        return _add_product(v.expand(*x.shape[:-2], -1, -1), v @ x.mT, x, -1)
+        error = _add_product(v.expand(*x.shape[:-2], -1, -1), v @ x.mH, x, -1)
+        return error.abs() if x.is_complex() else error
 
     def distance(self, x: Tensor) -> Tensor:
-        return (x.mT @ x - identity_like(x)).abs().max()
+        return (x.mH @ x - identity_like(x)).abs().max()
 
     def axes(self, ndim: int) -> tuple[Axes, Axes]:
         return (ndim - 2,), (ndim - 1,)

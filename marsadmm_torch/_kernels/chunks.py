@@ -98,5 +98,15 @@ def on_wholes(
     return owners.scatter([found], lists[0][0])[0]
 
 
+def proxes(
+    jobs: Sequence[Job], index: int, u: Sequence[Tensor], steps: Sequence[Any]
+) -> list[Tensor]:
+    """Of each job's term with that index. A shard takes its own where the penalty allows that."""
+    terms = [job.terms[index] for job in jobs]
+    if all(term.acts_apart(job.cut) for term, job in zip(terms, jobs)):
+        return [term.on(job.cut).prox(a, step) for term, job, a, step in zip(terms, jobs, u, steps)]
+    return on_wholes(lambda place, whole: terms[place].prox(whole, steps[place]), jobs, u)
+
+
 def owners_of(jobs: Sequence[Job]) -> Owners:
     return Owners([job.cut for job in jobs if job.cut])

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._records import AVERAGE, HEAVY_BALL
 from .._tensors import cast
 from . import lists
-from .chunks import on_manifolds, on_wholes
+from .chunks import on_manifolds, proxes
 from .job import Job, listed
 from .lists import Numbers, Tensors
 
@@ -238,7 +238,9 @@ def _images(t: Chunk, index: int) -> Tensors:
 
 
 def _pulled_back(t: Chunk, index: int, pulls: Tensors) -> Tensors:
-    return [job.terms[index].operator.adjoint(pull) for job, pull in zip(t.jobs, pulls)]
+    return [
+        job.terms[index].operator.pull_back(x, pull) for job, x, pull in zip(t.jobs, t.x, pulls)
+    ]
 
 
 def _with_pulls(t: Chunk, force: Tensors, pulls: dict[int, Tensors]) -> Tensors:
@@ -263,17 +265,13 @@ def _pulls(t: Chunk, c: Columns) -> dict[int, Tensors]:
 
 def _cut_off(t: Chunk, c: Columns, index: int, u: Tensors) -> Tensors:
     """u - prox(u)"""
-    terms, steps = [job.terms[index] for job in t.jobs], c[f"prox_step{index}"]
     if (supports := t.splits[index].supports) is not None:
         return list(torch._foreach_addcmul(u, u, supports, -1))
     if f"threshold{index}" in c:
         clipped = list(torch._foreach_clamp_max(u, c[f"threshold{index}"]))
         torch._foreach_clamp_min_(clipped, c[f"minus_threshold{index}"])
         return clipped
-    if all(term.acts_apart(job.cut) for term, job in zip(terms, t.jobs)):
-        own = [term.on(job.cut) for term, job in zip(terms, t.jobs)]
-        return lists.minus(u, [term.prox(a, step) for term, a, step in zip(own, u, steps)])
-    return lists.minus(u, on_wholes(lambda i, whole: terms[i].prox(whole, steps[i]), t.jobs, u))
+    return lists.minus(u, proxes(t.jobs, index, u, c[f"prox_step{index}"]))
 
 
 def _projected(t: Chunk, u: Tensors) -> Tensors:

@@ -11,7 +11,7 @@ from .._penalties.terms import Term
 from .._records import RECURSIVE
 from .._tensors import cast
 from . import lists
-from .chunks import needs_owner, on_manifolds, owners_of, stacked
+from .chunks import needs_owner, on_manifolds, owners_of, proxes, stacked
 from .job import Job, listed
 from .lists import Tensors
 
@@ -94,7 +94,7 @@ def _of_terms(chunk: list[Job]) -> Iterator[Reading]:
     first = chunk[0]
     for index, term in enumerate(first.terms):
         terms = [job.terms[index] for job in chunk]
-        bounded = first.rule.scaled and term.strength().constrained
+        bounded = first.rule.scaled and term.is_constraint()
         if first.dual(index) is None or not (bounded or first.rule.estimator == RECURSIVE):
             continue
         images = [own.operator.apply(job.x) for own, job in zip(terms, chunk)]
@@ -103,12 +103,12 @@ def _of_terms(chunk: list[Job]) -> Iterator[Reading]:
         elif supports := listed(chunk, term.support_key):
             yield from _outside(chunk, terms, torch._foreach_addcmul(images, images, supports, -1))
         else:
-            inside = [t.on(job.cut).prox(u, 0.0) for t, job, u in zip(terms, chunk, images)]
+            inside = proxes(chunk, index, images, [0.0] * len(chunk))
             yield from _outside(chunk, terms, lists.minus(images, inside))
 
 
 def _outside(chunk: list[Job], terms: Sequence[Term], gaps: Sequence[Tensor]) -> list[Reading]:
-    lists.times_(list(gaps), [1 / (term.operator.norm or 1) for term in terms])
+    lists.times_(list(gaps), [1 / term.norm(job.state) for term, job in zip(terms, chunk)])
     return _sizes(chunk, "outside", list(gaps))
 
 
@@ -134,10 +134,16 @@ def _of_the_way(chunk: list[Job]) -> Iterator[Reading]:
 def _multiplier(job: Job, index: int) -> Tensor:
     """A' lambda. Under an operator it lags far behind x, so minus a subgradient takes its place."""
     term = job.terms[index]
-    if term.is_direct or term.is_count or not (rho := _STIFFER * job.state["rho"] * term.factor):
-        return term.operator.adjoint(job.dual(index))
+    if (
+        term.is_direct
+        or term.is_count
+        or not (rho := _STIFFER * job.state["rho"] * term.factor(job.state))
+    ):
+        return term.operator.pull_back(job.x, job.dual(index))
     u = term.operator.apply(job.x)
-    return term.operator.adjoint(rho * (term.prox(u, job.options.penalty_weight / rho) - u))
+    return term.operator.pull_back(
+        job.x, rho * (term.prox(u, job.options.penalty_weight / rho) - u)
+    )
 
 
 def _onward(chunk: list[Job], xs: Tensors) -> list[Reading]:

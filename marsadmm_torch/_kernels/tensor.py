@@ -75,11 +75,11 @@ def _columns(jobs: list[Job]) -> Columns:
         row |= {"minus_shrink": -c.shrink, "unshrunk": 1 - c.shrink}
         row |= {"floor_squared": c.floor**2 + limits.tiny, "weight_decay": options.weight_decay}
         for index, term in enumerate(job.terms):
-            rho = c.rho * term.factor
+            rho = c.rho * term.factor(job.state)
             inverse = 1 / rho if rho else 0.0
             row |= {f"rho{index}": rho, f"minus_inverse{index}": -inverse}
             row[f"prox_step{index}"] = inverse * options.penalty_weight
-            row[f"dual_step{index}"] = -c.beta * term.factor
+            row[f"dual_step{index}"] = -c.beta * term.factor(job.state)
             if (weight := term.l1_weight()) is not None:
                 threshold = min(inverse * options.penalty_weight * weight, limits.max)
                 row |= {f"threshold{index}": threshold, f"minus_threshold{index}": -threshold}

@@ -1,23 +1,15 @@
 """The penalties g, a family a file. Optimizers pickled by release 0.1 look for them here."""
 
-from .convex import (
-    L1,
-    Box,
-    ElasticNet,
-    GroupLasso,
-    Huber,
-    L2Norm,
-    LInfNorm,
-    NonNegative,
-    NuclearNorm,
-    Shifted,
-    SparseGroupLasso,
-    _RowGroups,
-)
+from .constraints import Box, NonNegative, Simplex
 from .counts import GroupSparsity, KeepZeros, Sparsity
+from .entrywise import L1, MCP, ElasticNet, Huber
+from .groups import GroupLasso, SparseGroupLasso, _RowGroups
+from .norms import L2Norm, LInfNorm, Max, NuclearNorm
+from .shifted import Shifted
 
 __all__ = [
     "L1",
+    "MCP",
     "Box",
     "ElasticNet",
     "GroupLasso",
@@ -26,9 +18,11 @@ __all__ = [
     "KeepZeros",
     "L2Norm",
     "LInfNorm",
+    "Max",
     "NonNegative",
     "NuclearNorm",
     "Shifted",
+    "Simplex",
     "SparseGroupLasso",
     "Sparsity",
     "_RowGroups",

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .base import Penalty
+from .protocol import Penalty
 from .ranking import by_size
 from .selection import largest
 
@@ -23,6 +23,7 @@ _SHORTEST_RAMP = 20  # the first steps are too short to show which entries matte
 class Count(Penalty, ABC):
     """The constraint that in each pool of units, all but the kept ones are zero."""
 
+    is_constraint, is_convex = True, False
     shared = False  # as in the pickles of release 0.2
 
     def __init__(self, share: float | None, keep: int | None, ramp: int, shared: bool) -> None:
@@ -53,10 +54,13 @@ class Count(Penalty, ABC):
     def __call__(self, u: Tensor) -> Tensor:
         pools = self.pools(u)
         met = ((pools != 0).sum(-1) <= self.kept(pools.shape[-1])).all()
-        return torch.where(met, 0.0, math.inf).to(u)
+        return torch.where(met, 0.0, math.inf).to(u.real)
 
     def prox(self, u: Tensor, step: float) -> Tensor:
         return torch.where(self.support(u), u, 0.0)
+
+    def kinks(self, y: Tensor) -> Tensor:
+        return ~self.support(y)
 
     def kept(self, units: int, progress: float = 1.0) -> int:
         """How many of a pool's units are kept in the end, or once that part of the zeros is due."""
@@ -148,6 +152,9 @@ class Sparsity(Count):
 
     def units(self, shape: torch.Size) -> int:
         return shape.numel() if self.dim is None else self.of or shape[self.dim]
+
+    def separates(self, dim: int, ndim: int) -> bool:
+        return self.dim is not None and self.dim % ndim != dim
 
 
 class GroupSparsity(Count):

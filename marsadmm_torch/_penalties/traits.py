@@ -1,99 +1,78 @@
-"""What the optimizer needs to know of a penalty besides its prox."""
+"""Asks a penalty for its optional members, and makes copies of it."""
 
 import copy
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._ranks.shards import Cut
-from . import convex
-from .base import Penalty, like
-from .convex import Box, Shifted
-from .counts import Count, Sparsity
 
-_ENTRYWISE = (convex.L1, convex.ElasticNet, convex.Huber, Box)
+def stated(penalty: Any, name: str) -> Any:
+    """That member, or None. What a class says of its prox does not hold for a subclass's."""
+    inherited = name not in getattr(penalty, "__dict__", ())
+    return None if inherited and _is_outdated(type(penalty), name) else getattr(penalty, name, None)
 
 
-def at_kink(penalty: Any, y: Tensor) -> Tensor:
-    """The entries whose exact value is the structure that the penalty has found."""
-    if isinstance(penalty, Shifted):
-        return at_kink(penalty.penalty, y - like(penalty.shift, y))
-    return y == 0
+@lru_cache(maxsize=1024)
+def _is_outdated(kind: type, name: str) -> bool:
+    for own in kind.__mro__:
+        if name in vars(own) or "prox" in vars(own):
+            return name not in vars(own)
+    return False
 
 
-def is_box(penalty: Any) -> bool:
-    return is_box(penalty.penalty) if isinstance(penalty, Shifted) else isinstance(penalty, Box)
+def asked(penalty: Any, name: str, *arguments: Any) -> Any:
+    """What that method returns, or None."""
+    method = stated(penalty, name)
+    return None if method is None else method(*arguments)
 
 
-def clamped(box: Any, u: Tensor) -> Tensor:
-    """A box's prox, without the rounding that a shift gives to the entries inside it."""
-    if not isinstance(box, Shifted):
-        return box.prox(u, 1.0)
-    shift = like(box.shift, u)
-    inner = clamped(box.penalty, u - shift)
-    return torch.where(inner == u - shift, u, inner + shift)
+def is_bare(penalty: Any) -> bool:
+    """If so, its prox may overwrite its argument, and needs a float as its step."""
+    return stated(penalty, "is_constraint") is None
 
 
-def is_ours(penalty: Any) -> bool:
-    """If so, its prox keeps its argument, gives finite results and takes a tensor as its step."""
-    if type(penalty) is Shifted:
-        return is_ours(penalty.penalty)
-    return isinstance(penalty, Penalty) and type(penalty).__module__.startswith(__package__)
+def safe_prox(penalty: Any, u: Tensor, step: Any) -> Tensor:
+    """It leaves u as it is, whatever the penalty."""
+    return penalty.prox(u.clone(), float(step)) if is_bare(penalty) else penalty.prox(u, step)
 
 
-def _unshifted(penalty: Any) -> Any:
-    return _unshifted(penalty.penalty) if isinstance(penalty, Shifted) else penalty
-
-
-def acts_apart(penalty: Any, dim: int, ndim: int) -> bool:
-    """Whether what it does at one index of `dim` is free of the entries at the others."""
-    if not is_ours(penalty):
-        return False
-    if isinstance(base := _unshifted(penalty), convex.GroupLasso | Sparsity):
-        if base.dim is None or getattr(base, "_groups", None):
-            return False
-        dims = [base.dim] if isinstance(base.dim, int) else base.dim
-        return all(own % ndim != dim for own in dims)
-    return isinstance(base, _ENTRYWISE)
+def is_entrywise(penalty: Any, ndim: int) -> bool:
+    return all(asked(penalty, "separates", dim, ndim or 1) for dim in range(ndim or 1))
 
 
 def acts_by_rows(penalty: Any, ndim: int) -> bool:
     """Whether it treats each u[i] alike, and apart from the others."""
-    if not acts_apart(penalty, 0, ndim):
-        return False
-    constants = [value for value in vars(penalty).values() if isinstance(value, Tensor)]
-    if any(constant.ndim == ndim and len(constant) > 1 for constant in constants):
-        return False
-    return not isinstance(penalty, Shifted) or acts_by_rows(penalty.penalty, ndim)
-
-
-def can_be_sharded(penalty: Any) -> bool:
-    if isinstance(penalty, Count):
-        return True
-    kinds = (*_ENTRYWISE, convex.GroupLasso, convex.L2Norm)
-    return is_ours(penalty) and isinstance(_unshifted(penalty), kinds)
-
-
-def for_shard(penalty: Any, cut: Cut) -> Any:
-    """A copy with this rank's part of each constant."""
-    own = copy.copy(penalty)
-    for name, value in vars(penalty).items():
-        if isinstance(value, Tensor):
-            vars(own)[name] = cut.part(value.expand(cut.shape), cut.group.rank())
-        elif isinstance(value, Penalty):
-            vars(own)[name] = for_shard(value, cut)
-    return own
+    constants = [value for value in _attributes(penalty) if isinstance(value, Tensor)]
+    alike = not any(constant.ndim == ndim and len(constant) > 1 for constant in constants)
+    return alike and bool(asked(penalty, "separates", 0, ndim))
 
 
 def settings(penalty: Any) -> list[Any]:
     """Values that change when the penalty's weights do."""
     found: list[Any] = []
-    for value in getattr(penalty, "__dict__", {}).values():
+    for value in _attributes(penalty):
         if isinstance(value, Tensor):
             found += [id(value), 0 if value.is_inference() else value._version]
         elif isinstance(value, int | float):
             found.append(value)
-        elif isinstance(value, Penalty):
-            found += settings(value)
+    return found
+
+
+def with_tensors(penalty: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A copy in which each tensor is changed, also in the penalties that it wraps."""
+    own = copy.copy(penalty)
+    for name, value in getattr(penalty, "__dict__", {}).items():
+        if isinstance(value, Tensor):
+            vars(own)[name] = change(value)
+        elif hasattr(value, "prox"):
+            vars(own)[name] = with_tensors(value, change)
+    return own
+
+
+def _attributes(penalty: Any) -> list[Any]:
+    found: list[Any] = []
+    for value in getattr(penalty, "__dict__", {}).values():
+        found += _attributes(value) if hasattr(value, "prox") else [value]
     return found

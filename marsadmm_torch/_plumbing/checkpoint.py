@@ -182,7 +182,9 @@ def _check_shapes(state: State, param: Tensor, terms: list[Term]) -> None:
 def _placed(key: str, value: Any, param: Tensor) -> Any:
     if not isinstance(value, Tensor):
         return value
-    dtype = working_dtype(param) if value.is_complex() else working_dtype(param).to_real()
+    dtype = (
+        working_dtype(param).to_complex() if value.is_complex() else working_dtype(param).to_real()
+    )
     dtype = torch.bool if value.dtype == torch.bool else dtype
     value = value.detach().to(param.device, dtype, copy=True)
     if is_dtensor(value) or value.shape != param.shape:

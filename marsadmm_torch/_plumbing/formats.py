@@ -72,7 +72,7 @@ def _from_estimate(
         force = local(old["momentum_buffer"]) / gain
     for term in terms:
         if term.dual_key in old:
-            force = force - term.operator.adjoint(local(old[term.dual_key]))
+            force = force - term.operator.pull_back(x, local(old[term.dual_key]))
     count: int = old.get("count") or group["step"]
     state = old | {"force": geometry.gradient(x, force).clone(), "count": count}
     state["points"] = count if "average" in old else 0

@@ -6,11 +6,8 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
-import geoopt
 from torch import Tensor
 
-from .._geometry import manifold_of
-from .._geometry.generic import unscaled
 from .._tensors import Group
 
 PAPER_CONSTANTS = ("c_rho", "c_eta", "c_alpha", "c_beta", "beta_1")
@@ -110,13 +107,6 @@ def check_parameter(param: Tensor) -> None:
         )
     if not (param.is_floating_point() or param.is_complex()):
         raise TypeError(f"parameters must be floating point, got {param.dtype}")
-    manifold = manifold_of(param)
-    base = unscaled(getattr(manifold, "base", manifold))
-    if param.is_complex() and isinstance(base, geoopt.Stiefel | geoopt.Sphere):
-        raise TypeError(
-            f"geoopt's {manifold} is real, and a complex parameter cannot lie on it; "
-            "stack its real and imaginary parts in a real one"
-        )
 
 
 def describe(groups: list[Group], param: Tensor) -> str:

@@ -3,7 +3,8 @@
 from functools import lru_cache
 from math import sqrt
 
-from .._records import Coefficients, Measures
+from .._records import Coefficients, Facts, Measures
+from .common import Numbers
 
 LONGEST_MEMORY, QUIET_MEMORY = 100, 20
 QUIET = 1 / 7  # of the motion under pure noise, which is about alpha
@@ -35,11 +36,27 @@ def memories(
     return max(alpha, least), max(1 / steps, min(motion + held, quiet) / QUIET / 2)
 
 
-def set_averages(c: Coefficients, alpha: float, trust: float, points: int) -> None:
+def point_weight(points: int, facts: Facts, measures: Measures) -> float:
+    """Of the new point in the average. It must move that by more than rounding swallows."""
+    weight, least = WINDOW / (points + WINDOW - 1), 4 * facts.eps * sqrt(measures.point)
+    return max(weight, least / max(sqrt(measures.lag), 2 * least)) if least else weight
+
+
+def has_settled(state: Numbers, slope: float, lag: float) -> bool:
+    """Whether the last point is better than the average, which is `lag` away in a typical entry.
+
+    It is if x moves far more slowly than the average, which then only trails behind it.
+    """
+    drive, noise, points = state["drive"], state.get("noise"), state.get("points") or 1
+    speed = state["eta"] * sqrt(drive / (noise + slope * slope) if noise else drive)
+    return 3 * speed * points < WINDOW * lag
+
+
+def set_averages(c: Coefficients, alpha: float, trust: float, averaged: float) -> None:
     """An average lags and would oscillate. The new force, or its correction, damps that."""
     c.added, c.correction = alpha, trust * (1 - alpha) / alpha
     c.fresh = 0.6 * sqrt(alpha) * (1 - trust)
-    c.pull_gain, c.averaged = (1 - c.fresh) * (1 - alpha), WINDOW / (points + WINDOW - 1)
+    c.pull_gain, c.averaged = (1 - c.fresh) * (1 - alpha), averaged
 
 
 def lag_limit(measures: Measures, length: float) -> float:

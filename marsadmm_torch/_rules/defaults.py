@@ -9,7 +9,7 @@ from typing import Any
 
 from .._records import AVERAGE, Coefficients, Facts, Measures
 from .._tensors import STEPS
-from .averages import lag_limit, memories, set_averages, was_set
+from .averages import lag_limit, memories, point_weight, set_averages, was_set
 from .common import (
     DEEPEST_CUT,
     OPEN_REACH,
@@ -80,7 +80,7 @@ def decide(
         rho *= min(facts.density**-0.5, STIFFEST)
 
     set_step(c, options, facts, eta, rho)
-    set_averages(c, alpha, options.trust, points)
+    set_averages(c, alpha, options.trust, point_weight(points, facts, measures))
     if clipped < square:
         c.sign *= sqrt(clipped / square)
     c.floor, c.length = floor * sqrt(facts.gain), scaled_length(facts, eta)

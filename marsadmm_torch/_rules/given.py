@@ -5,7 +5,7 @@ from typing import Any
 
 from .._records import AVERAGE, HEAVY_BALL, Coefficients, Facts, Measures
 from .._tensors import STEPS
-from .averages import force_weight, lag_limit, set_averages, was_set
+from .averages import force_weight, lag_limit, point_weight, set_averages, was_set
 from .common import DEEPEST_CUT, Numbers, Options, Rule, Start, force_bounds, set_step
 
 
@@ -51,7 +51,12 @@ def _averaging(
     steps, rho = old[STEPS] + 1, _rho(options, facts.gain)
     points = 1 if was_set(old["lag_limit"], measures) else old["points"] + 1
     set_step(c, options, facts, options.lr, rho)
-    set_averages(c, 1.0 if facts.by_rows else force_weight(steps), options.trust, points)
+    set_averages(
+        c,
+        1.0 if facts.by_rows else force_weight(steps),
+        options.trust,
+        point_weight(points, facts, measures),
+    )
     gradient, pull = force_bounds(options, facts, measures, rho)
     c.length = options.lr * (gradient + 3 * pull + sqrt(measures.memory))
     return {

@@ -5,16 +5,16 @@ from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .._geometry import manifold_of
 from .._kernels.job import Job
 from .._penalties.room import check_room
-from .._penalties.traits import can_be_sharded
 from .._plumbing.options import check_parameter, describe
 from .._plumbing.warn import warn
 from .._ranks.shards import cut_of, is_dtensor
 from .._rules import PAPER
-from .._tensors import STEPS, Group
+from .._tensors import STEPS, Group, overlapping
 from .view import View
 
 _CLIPPED_STEPS = 20
@@ -38,9 +38,29 @@ def check_group(group: Group, lazy_views: Iterable[View]) -> None:
             raise TypeError("parameters that share a count must be sharded over the same ranks")
 
 
+def warn_of_shared_memory(groups: list[Group], new: Group) -> None:
+    """Each of two such parameters would be stepped and finalised as if it were alone."""
+    by_storage: dict[object, list[Tensor]] = {}
+    for param in dict.fromkeys(param for group in groups for param in group["params"]):
+        if (
+            param.layout is torch.strided
+            and not (is_dtensor(param) or param.is_meta or is_lazy(param))
+            and param.numel()
+        ):
+            key = param.device, param.untyped_storage().data_ptr()
+            by_storage.setdefault(key, []).append(param)
+    added = set(new["params"])
+    for sharers in by_storage.values():
+        if len(sharers) > 1 and not added.isdisjoint(sharers) and (pair := overlapping(sharers)):
+            warn(
+                f"{describe(groups, pair[0])} and {describe(groups, pair[1])} share their memory, "
+                "so each undoes the other's step and structure. To tie weights, use one Parameter."
+            )
+
+
 def _check_sharded(view: View) -> None:
     cut_of(view.param)
-    refused = [type(t.penalty).__name__ for t in view.terms if not can_be_sharded(t.penalty)]
+    refused = [type(term.penalty).__name__ for term in view.terms if not term.can_be_sharded()]
     refused += ["an operator" for term in view.terms if not term.is_direct]
     refused += ["MARSADMM.paper"] * (view.rule is PAPER)
     refused += ["a complex dtype"] * view.param.is_complex()

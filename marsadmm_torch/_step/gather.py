@@ -107,7 +107,7 @@ def _fit(job: Job, group: GroupPlan, point: Tensor) -> None:
     job.smallest_entry = geometry.smallest_entry(param.shape)
     along, across = (math.prod(param.shape[d] for d in own) for own in geometry.axes(param.ndim))
     job.is_rotation = along == across > 1 and not geometry.is_generic
-    job.as_real = job.rule is ADAMW and param.is_complex() and geometry.is_plain
+    job.as_real = job.rule is ADAMW and param.is_complex() and geometry.is_plain and not job.terms
     job.has_gaps = has_gaps(geometry, point)
     job.needs_copy = job.has_gaps or dtype is not point.dtype
     x = _as_stepped(job, layout.like(job, point) if job.needs_copy else point)
@@ -116,6 +116,7 @@ def _fit(job: Job, group: GroupPlan, point: Tensor) -> None:
     job.row_obstacle = _row_obstacle(job)
     if not job.row_obstacle:  # the rows vary in number, and each number would be compiled anew
         job.row_kernel = kernel_for(job, x[:2].contiguous(), fused and None)
+    job.eps = torch.finfo(dtype).eps
     job.largest_square = 1e-4 * torch.finfo(dtype).max  # the sums need room
     longest = min(geometry.longest_step(param.shape), torch.finfo(param.dtype).max / 2)
     is_ours = not geometry.is_generic and all(term.trusted for term in job.terms)
@@ -165,7 +166,7 @@ def _weigh_penalties(job: Job) -> None:
     for term in job.terms:
         job.l1_weight, pulls = term.l1_weight() or 0.0, term.dual_key in job.keys
         if pulls:
-            strength = term.strength()
+            strength = term.strength(job.state)
             job.slope = math.hypot(job.slope, strength.slope)
             job.constrained |= strength.constrained
             job.offset += strength.offset

@@ -12,7 +12,7 @@ from .._ranks.shards import laid_out_as, local, local_gradient
 from .._records import AVERAGE
 from .._rules.common import Start
 from .._tensors import STEPS, State, laid_like, working_dtype, working_point
-from .view import OPTIONAL, head_start, holds_zeros, is_new
+from .view import OPTIONAL, head_start, is_new
 
 
 def of(tensor: Tensor) -> tuple[Any, ...]:
@@ -31,7 +31,7 @@ def keys_of(job: Job) -> tuple[str, ...]:
     if rule.estimator != AVERAGE and job.options.group["momentum"] == 0:
         keys.remove(rule.memory)
     for term in job.terms:
-        if not holds_zeros(term, job.geometry, rule):
+        if not term.is_held(job.geometry, rule):
             keys += [term.dual_key] + [term.auxiliary_key] * (rule.estimator != AVERAGE)
         keys += [term.support_key] * term.is_count
     return (*keys, *["master"] * (working_dtype(job.param) is not job.param.dtype))
@@ -87,7 +87,8 @@ def _placed(job: Job, key: str, value: Any) -> Any:
 
 
 def _dtype(job: Job, key: str) -> torch.dtype:
-    dtype = working_dtype(job.param)
+    images = [term.image.dtype for term in job.terms if key in term.keys]
+    dtype = images[0] if images else working_dtype(job.param)
     if key == "squares" and not job.as_real:
         return dtype.to_real()
     return torch.bool if key.startswith("support") else dtype

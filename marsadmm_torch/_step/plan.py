@@ -1,7 +1,8 @@
 """What lasts from step to step: a job for each parameter, and what applies to each group."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from operator import is_, itemgetter
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._geometry import manifold_of
 from .._kernels.job import Job
 from .._penalties.counts import Count, KeepZeros
 from .._penalties.terms import TermCache, pairs
+from .._penalties.traits import settings, stated, with_tensors
 from .._plumbing.options import RULE_OPTIONS, check_values
 from .._plumbing.precision import exact_maths
 from .._ranks.peers import Peers
@@ -19,8 +21,8 @@ from .._ranks.shards import is_dtensor, local
 from .._rules import rule_of
 from .._rules.common import Options
 from .._tensors import Group, State
-from .checks import Advice, check_group
-from .view import View
+from .checks import Advice, check_group, warn_of_shared_memory
+from .view import LastStep, View
 
 _get_options = itemgetter(
     *("penalty", "operator", "penalty_weight", "momentum", "dampening", "nesterov"),
@@ -34,31 +36,57 @@ class GroupPlan:
         self.jobs: list[Job] = []
         self.active: list[Job] = []  # those with a gradient in this step
         self.patterns: dict[Tensor, Tensor] = {}  # for KeepZeros: the entries that are free
+        self.last_step: LastStep | None = None
+        self.has_changed = True  # since the last step
+        self.versions: dict[Tensor, int] = {}  # of the parameters, as we last left them
         self._watched: list[object] = []
+        self._settings: list[object] = []
         self._params: list[Tensor] = []
         self._structure: list[object] = []
 
     def view(self, group: Group, param: Tensor, state: State) -> View:
         with exact_maths():
-            return View(group, param, state, self.terms, self.patterns.get(param))
+            return View(
+                group,
+                param,
+                state,
+                self.terms,
+                self.patterns.get(param),
+                self.last_step,
+                self.is_edited(param),
+            )
 
     def views(self, states: Mapping[Tensor, State]) -> list[View]:
         group = self.options.group
         return [self.view(group, job.param, states.get(job.param, {})) for job in self.jobs]
 
+    def is_edited(self, param: Tensor) -> bool:
+        return param._version > self.versions.get(param, math.inf)
+
+    def note_step(self) -> None:
+        for job in self.active:
+            self.versions[job.param] = job.version = job.param._version
+        if self.has_changed and self.active:
+            self.note_problem(self.options.penalty_weight)
+
+    def note_problem(self, weight: float) -> None:
+        copies = [_copied(penalty) for penalty, _ in pairs(self.options.group)]
+        self.last_step, self.has_changed = LastStep(weight, copies), False
+
     def refresh(self, group: Group) -> bool:
         """Follows what the user has changed. True if the parameters are others."""
         watched = [group, *_get_options(group), *group["params"]]
-        if (penalty := group["penalty"]) is not None:
-            watched.append(getattr(penalty, "weight", None))
-            if isinstance(penalty, list | tuple):  # its items can be replaced in place
-                watched += [item for pair in pairs(group) for item in pair]
+        numbers = []
+        for penalty, operator in pairs(group):  # a list's items can be replaced in place
+            watched += [penalty, operator]
+            numbers += settings(penalty)
         if self.jobs and self.rule.has_constants:
             watched += map(group.get, RULE_OPTIONS)
         renewed = False
-        if not (_same(watched, self._watched) and 0 <= group["lr"] < math.inf):
+        is_same = _same(watched, self._watched) and numbers == self._settings
+        if not (is_same and 0 <= group["lr"] < math.inf):
             renewed = self._follow(group)
-            self._watched = watched
+            self._watched, self._settings, self.has_changed = watched, numbers, True
         self.options.read(group)
         return renewed
 
@@ -90,6 +118,10 @@ class GroupPlan:
     def is_frozen(self) -> bool:
         """Whether its count of zeros has to wait for a parameter that trains."""
         return self.has_count and not any(job.param.requires_grad for job in self.jobs)
+
+
+def _copied(penalty: Any) -> Any:
+    return None if stated(penalty, "is_constraint") else with_tensors(penalty, Tensor.clone)
 
 
 def _same(a: list[Any], b: list[Any]) -> bool:
@@ -126,11 +158,43 @@ class Plan:
         ):
             if own.refresh(group):
                 self.peers.searched = False
+                warn_of_shared_memory(groups, group)
         if not (self.peers.searched or only_last):  # a wrapper is still being built at first
             self.peers.search(groups)
 
     def views(self, states: Mapping[Tensor, State]) -> list[View]:
         return [view for own in self.groups for view in own.views(states)]
+
+    @contextmanager
+    def own_writes(self) -> Iterator[None]:
+        """What is written to the parameters in this context is no edit of the user's."""
+        clean = {p for own in self.groups for p in own.versions if not own.is_edited(p)}
+        try:
+            yield
+        finally:
+            self.forget_edits(clean)
+
+    def forget_edits(self, params: set[Tensor]) -> None:
+        for own in self.groups:
+            own.versions.update({param: param._version for param in params & own.versions.keys()})
+
+    def stepped_weights(self) -> dict[int, float]:
+        """For a checkpoint: each group's penalty_weight at its last step, if it has changed since."""
+        lasts = enumerate((own.last_step, own.options.penalty_weight) for own in self.groups)
+        return {index: last.weight for index, (last, now) in lasts if last and last.weight != now}
+
+    def after_load(self, stepped_weights: Mapping[int, float]) -> None:
+        """The model is loaded too, so its version counters say nothing."""
+        for index, own in enumerate(self.groups):
+            own.versions.clear()
+            own.note_problem(stepped_weights.get(index, own.options.penalty_weight))
+            own.has_changed = True
+
+    def resume(self, groups: list[Group], last_steps: Sequence[LastStep | None]) -> None:
+        """After unpickling."""
+        self.groups = list(map(GroupPlan, groups))
+        for own, last in zip(self.groups, last_steps):
+            own.last_step = last
 
     def params(self) -> list[Tensor]:
         return [job.param for own in self.groups for job in own.jobs]

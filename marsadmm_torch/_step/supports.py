@@ -22,7 +22,7 @@ from .._ranks.peers import Peers
 from .._tensors import State
 from .gather import attach
 from .plan import GroupPlan
-from .view import head_start, holds_zeros, missed_powers
+from .view import head_start, missed_powers
 
 _PERIOD = 10  # choosing costs a few steps, and the entries change slowly
 LOOKAHEAD = 3  # steps of its average force that an entry is credited with
@@ -68,13 +68,8 @@ def choose(
     return [part(on_copies=False), partial(_note_densities, choices)]
 
 
-def note_versions(group: GroupPlan) -> None:
-    for job in group.active:
-        job.version = job.param._version
-
-
 def _holds(job: Job, index: int) -> bool:
-    return holds_zeros(job.terms[index], job.geometry, job.rule)
+    return job.terms[index].is_held(job.geometry, job.rule)
 
 
 def _apply(choices: Sequence[_Choice], edited: Sequence[Job]) -> None:
@@ -165,7 +160,7 @@ def _ranking(job: Job, index: int, missed: float = 0.0) -> Ranking:
     u, power = term.operator.apply(x.detach()), job.state.get("power", 0.0)
     moves = dual is None and job.gradient is not None
     ahead = LOOKAHEAD * job.coefficients.eta if moves else 0.0
-    if dual is not None and (rho := job.state["rho"] * term.factor):
+    if dual is not None and (rho := job.state["rho"] * term.factor(job.state)):
         u = u.sub(dual, alpha=1 / rho)
     if job.rule.scaled and (dual is not None or squares is None or not power):
         ranking = evenly_by_loss(u, power + missed)

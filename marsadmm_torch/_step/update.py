@@ -101,8 +101,7 @@ def _step(
     if peers.team:
         peers.keep_together(jobs)
     for group in plan.groups:
-        if group.has_count:
-            supports.note_versions(group)
+        group.note_step()
     plan.advice.watch_clipping(jobs)
     return True
 

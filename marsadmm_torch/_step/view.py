@@ -2,15 +2,15 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._geometry import Geometry, geometry_of
+from .._geometry import geometry_of
 from .._penalties.terms import Term, TermCache
 from .._ranks.shards import is_dtensor, laid_out_as, local, whole
-from .._records import RECURSIVE
-from .._rules import Rule, rule_of
+from .._rules import rule_of
 from .._tensors import STEPS, Group, State, working_dtype, working_point
 
 # State that comes and goes. Its keys stay, with False for no tensor, because
@@ -33,12 +33,6 @@ def is_new(state: State) -> bool:
     return is_template(state) or state.keys() <= set(OPTIONAL)
 
 
-def holds_zeros(term: Term, geometry: Geometry, rule: Rule) -> bool:
-    """Whether x itself can have a count's zeros, so that no multiplier has to pull it there."""
-    free = geometry.holds_zeros and rule.estimator != RECURSIVE
-    return free and term.is_count and term.is_direct
-
-
 def head_start(term: Term, param: Tensor, state: State) -> float:
     """The part of its zeros that a start has. Those are kept, and do not wait for the ramp."""
     if term.head_start_key in state:
@@ -57,11 +51,25 @@ def missed_powers(states: Sequence[State]) -> list[float]:
     return [usual * (1 - own / most) for own in steps]
 
 
+class LastStep(NamedTuple):
+    """A group's problem as its last step saw it."""
+
+    weight: float
+    penalties: Sequence[Any] = ()  # copies; None for a constraint
+
+
 class View:
     """For reading: what finalize and the residuals work from."""
 
     def __init__(
-        self, group: Group, param: Tensor, state: State, cache: TermCache, pattern: Tensor | None
+        self,
+        group: Group,
+        param: Tensor,
+        state: State,
+        cache: TermCache,
+        pattern: Tensor | None,
+        last: "LastStep | None" = None,
+        edited: bool = False,
     ) -> None:
         self.group, self.param, self.state = group, param, {} if is_template(state) else state
         # The iterate, even while the parameter holds the finalised point.
@@ -71,6 +79,21 @@ class View:
         self.geometry = geometry_of(param, self.rule.scaled)
         self.terms = cache.terms(group, param)
         self.pattern = None if pattern is None else laid_out_as(param, pattern)
+        self.weight, self._last = float(group["penalty_weight"]), last
+        self.edited = edited  # its version counter has moved since the last step
+
+    def as_stepped(self) -> "View":
+        """With the weights that the last step saw. A constraint holds as it is now."""
+        if self._last is None or is_new(self.state):
+            return self
+        view = copy.copy(self)
+        view.weight = self._last.weight
+        if len(self._last.penalties) == len(self.terms):
+            view.terms = [
+                now if then is None or now.is_constraint() else replace(now, penalty=then)
+                for now, then in zip(self.terms, self._last.penalties)
+            ]
+        return view
 
     def gathered(self) -> "View":
         """With whole tensors in place of shards. Every rank must ask for it."""
@@ -86,6 +109,8 @@ class View:
         rounded = local(self.value).to(self.param.device, self.param.dtype)
         return working_point(rounded, local(self.state.get("master")))
 
-    def load(self, key: str) -> Any:
-        value = held(self.state, key)
-        return None if value is None else value.to(self.param.device, working_dtype(self.param))
+    def load(self, key: str, like: Tensor | None = None) -> Any:
+        value, dtype = held(self.state, key), working_dtype(self.param if like is None else like)
+        if value is None:
+            return None
+        return value.to(self.param.device, dtype if value.is_complex() else dtype.to_real())

@@ -1,0 +1,71 @@
+"""The point that `finalize` starts from: the average of the last ones, or the last one itself."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from .._plumbing.formats import is_format_2
+from .._records import Measures
+from .._rules.averages import has_settled, lag_limit
+from .._step.view import View
+
+_FARTHEST_AVERAGE = 0.5  # of the norm of x
+_CHANCE = 1e-5  # at most this share of the entries lands exactly on 0 in a step
+
+
+def centre_of(view: View, x: Tensor) -> tuple[Tensor, bool]:
+    """That point, and whether someone has set x since the last step. Then it is x."""
+    average = _average(view)
+    if average is None or view.edited:
+        return x, view.edited
+    state, lag = view.state, float(vector_norm(average - x))
+    limit = state.get("lag_limit")
+    if limit is None:  # format 1
+        limit = _FARTHEST_AVERAGE * float(vector_norm(x))
+    elif is_format_2(state) and limit >= 0:
+        point = float(vector_norm(x)) ** 2
+        limit = lag_limit(Measures(lag=float(state["lag"]), point=point), 0.0)
+    if lag > limit or _was_clamped(view, x, average):
+        return x, True
+    return x if _has_settled(view, lag) else average, False
+
+
+def settled(view: View) -> Tensor:
+    """As `centre_of`, whatever has happened to x since."""
+    x, average = view.point(), _average(view)
+    return x if average is None or _has_settled(view, float(vector_norm(average - x))) else average
+
+
+def _average(view: View) -> Tensor | None:
+    average = view.load("average") if view.state.get("points", 1) else None
+    return average if average is not None and average.shape == view.param.shape else None
+
+
+def _has_settled(view: View, lag: float) -> bool:
+    force = view.load("force")
+    if force is None or "eta" not in view.state:
+        return False
+    size = view.param.numel() or 1
+    state = view.state if "drive" in view.state else {**view.state, "drive": _power(force)}
+    slope = math.hypot(*(view.weight * term.strength(state).slope for term in view.terms))
+    return has_settled(state, slope, lag / math.sqrt(size))
+
+
+def _power(force: Tensor) -> float:
+    return float(vector_norm(force)) ** 2 / (force.numel() or 1)
+
+
+def _was_clamped(view: View, x: Tensor, average: Tensor) -> bool:
+    """No version counter sees a write through `.data`, but a mask or a clamp leaves its marks:
+    zeros, or ties at a bound, that the average lacks."""
+    if x.is_meta or any(term.is_held(view.geometry, view.rule) for term in view.terms):
+        return False  # our own steps leave those
+    if not x.all() and int(average[x == 0].count_nonzero()) > _CHANCE * x.numel():
+        return True
+    if x.is_complex():
+        return False
+    (low, high), (lowest, highest) = torch.aminmax(x), torch.aminmax(average)
+    passed = [bound for bound, past in ((low, lowest < low), (high, highest > high)) if past]
+    return any(len(own := average[x == bound]) > 1 and own.std() > 0 for bound in passed)

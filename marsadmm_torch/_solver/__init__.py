@@ -1,0 +1,1 @@
+"""The method of multipliers, for exact gradients. `minimize` and `finalize` both run it."""

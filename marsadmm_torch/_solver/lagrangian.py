@@ -1,0 +1,142 @@
+"""The augmented Lagrangian of f(x) + sum g(c(x)), with each split y = c(x) minimised out.
+
+With u = c(x) + m / rho and y = prox(u, 1 / rho), it is smooth in x. Its gradient is that of f plus
+c'(x)' rho (u - y), so one backward pass gives it, with no derivative of the prox.
+"""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._penalties.traits import is_bare, stated
+from .._tensors import dot
+from .space import Space
+
+
+class Stop(Exception):
+    """Ends a run that has not converged. Its message is the cause."""
+
+
+@dataclass(eq=False)
+class Split:
+    """A term weight * g(c(x)), with its multiplier m and its penalty parameter."""
+
+    name: str
+    penalty: Any
+    function: Callable[[], Tensor]
+    is_constraint: bool
+    multiplier: Tensor
+    weight: float = 1.0
+    owner: Tensor | None = None  # the parameter, if c(x) is that itself
+    rho: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.is_bare = is_bare(self.penalty)
+        self.is_convex = bool(stated(self.penalty, "is_convex"))
+        # A bare prox may hide a weighted part beside a constraint.
+        self.is_set = self.is_constraint and not self.is_bare
+        self.has_value = self.is_set or (callable(self.penalty) and not self.is_constraint)
+
+    def prox(self, u: Tensor, step: float) -> Tensor:
+        return self.penalty.prox(u.clone() if self.is_bare else u, step * self.weight)
+
+    def value(self, u: Tensor) -> float:
+        """0 for a set, and for a g that has no value."""
+        return self.weight * float(self.penalty(u)) if self.has_value and not self.is_set else 0.0
+
+
+class Image(NamedTuple):
+    """Of one term at one point."""
+
+    c: Tensor
+    y: Tensor
+    pull: Tensor  # rho (u - y): a subgradient at y, and the next multiplier
+    gap: float  # |c - y|
+
+
+class Point(NamedTuple):
+    x: Tensor
+    loss: float
+    value: float  # without the terms whose g has no value; see `Lagrangian.rise`
+    gradient: Tensor  # as a covector of the manifold
+    images: list[Image]
+
+
+class Lagrangian:
+    def __init__(
+        self,
+        space: Space,
+        loss: Callable[[], Tensor] | None,
+        splits: Sequence[Split],
+        max_evaluations: float,
+        max_seconds: float = math.inf,
+    ) -> None:
+        self.space, self.loss, self.splits = space, loss, splits
+        self.evaluations, self.max_evaluations = 0, max_evaluations
+        self.began, self.max_seconds = time.perf_counter(), max_seconds
+        self._one = torch.ones((), dtype=space.dtype, device=space.params[0].device)
+
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The loss and each c(x), with their graphs."""
+        if self.evaluations >= self.max_evaluations:
+            raise Stop("the budget of evaluations is spent (max_evaluations)")
+        if self.seconds() > self.max_seconds:
+            raise Stop("the budget of time is spent (max_seconds)")
+        self.evaluations += 1
+        self.space.write(x)
+        loss = self.loss() if self.loss else 0 * self._one
+        return loss, [split.function() for split in self.splits]
+
+    def backward(self, outputs: list[Tensor], seeds: list[Tensor], keep: bool = False) -> Tensor:
+        """The Euclidean gradient of the sum of <seed, output>."""
+        live = [pair for pair in zip(outputs, seeds) if pair[0].requires_grad]
+        params = self.space.params
+        if not live:
+            return self.space.joined([torch.zeros_like(param) for param in params])
+        tops, seeded = zip(*live)
+        found = torch.autograd.grad(tops, params, seeded, keep, materialize_grads=True)
+        return self.space.joined([own.to_dense() if own.is_sparse else own for own in found])
+
+    def seed_of(self, loss: Tensor) -> Tensor:
+        fits = loss.dtype is self._one.dtype and not loss.ndim
+        return self._one if fits else torch.ones_like(loss)
+
+    def at(self, x: Tensor) -> Point | None:
+        """None outside the domain."""
+        try:
+            loss, outputs = self.forward(x)
+            smooth = value = loss.item()
+            if not math.isfinite(smooth):
+                return None
+            images = []
+            for split, output in zip(self.splits, outputs):
+                c = output.detach()
+                y = split.prox(c.add(split.multiplier, alpha=1 / split.rho), 1 / split.rho)
+                gap = c - y
+                square = dot(gap, gap)
+                if split.has_value:
+                    value += dot(split.multiplier, gap) + split.rho / 2 * square
+                    value += split.value(y)
+                pull = split.multiplier.add(gap, alpha=split.rho)
+                images.append(Image(y + gap, y, pull, math.sqrt(square)))  # c may be x's own memory
+            seeds = [self.seed_of(loss), *[image.pull for image in images]]
+            gradient = self.space.covector(x, self.backward([loss, *outputs], seeds))
+        except torch.linalg.LinAlgError:
+            return None
+        return Point(x, smooth, value, gradient, images) if math.isfinite(value) else None
+
+    def rise(self, start: Point, end: Point) -> float:
+        """Of the whole value. Where g has none, the trapezoid rule takes its envelope's change."""
+        found = end.value - start.value
+        for split, a, b in zip(self.splits, start.images, end.images):
+            if not split.has_value:
+                found += dot(a.pull + b.pull, b.c - a.c) / 2
+        return found

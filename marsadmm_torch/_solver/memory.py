@@ -1,0 +1,50 @@
+"""L-BFGS's inverse Hessian in its compact form (Byrd, Nocedal and Schnabel)."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_MOST_PAIRS, _FEWEST_PAIRS = 40, 8
+_MOST_NUMBERS = 2**25  # in the pairs
+
+
+class Memory:
+    """The last steps S and changes of gradient Y, in a ring.
+
+    It keeps the inverse of R, the upper triangle of S Y'. Dropping the oldest pair only clears a
+    row of that, and a new one adds a column, so the order of the rows never matters.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        pairs = min(max(_MOST_NUMBERS // (2 * len(like)), _FEWEST_PAIRS), _MOST_PAIRS)
+        self._steps, self._changes = like.new_zeros(2, pairs, len(like))
+        self._inverse, self._curvatures = like.new_zeros(pairs, pairs), like.new_zeros(pairs)
+        self._steps_t, self._changes_t = self._steps.T, self._changes.T
+        self._inverse_t = self._inverse.T
+        # Indexing costs as much as the arithmetic.
+        tables = (self._steps, self._changes, self._inverse, self._inverse_t, self._curvatures)
+        self._rows = list(zip(*tables, self._inverse.diagonal()))
+        self.pairs, self.scale = 0, 1.0
+
+    def clear(self, scale: float) -> None:
+        self._inverse.zero_()
+        self.pairs, self.scale = 0, scale
+
+    def add(self, step: Tensor, change: Tensor, curvature: float, scale: float) -> None:
+        """`curvature` is <step, change>. `scale` multiplies the first guess from now on."""
+        own_step, own_change, row, column, product, corner = self._rows[
+            self.pairs % len(self._rows)
+        ]
+        own_step.copy_(step), own_change.copy_(change), product.fill_(curvature)
+        row.zero_()  # the oldest pair's column has nothing else left
+        torch.mul(self._inverse.mv(self._steps.mv(change)), -1 / curvature, out=column)
+        corner.fill_(1 / curvature)
+        self.pairs, self.scale = self.pairs + 1, scale
+
+    def direction(self, gradient: Tensor, guess: Callable[[Tensor], Tensor]) -> Tensor:
+        """-H gradient, where H starts from the linear map `guess`."""
+        first = self._inverse.mv(self._steps.mv(gradient))
+        rest = guess(gradient.addmv(self._changes_t, first, alpha=-1))
+        second = (self._curvatures * first).addmv_(self._changes, rest, alpha=-self.scale)
+        return rest.addmv_(self._steps_t, self._inverse_t.mv(second), beta=-self.scale, alpha=-1)

@@ -1,0 +1,196 @@
+"""The method of multipliers: a few quasi-Newton steps on x, then a step on the multipliers."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import dot
+from .lagrangian import Lagrangian, Point, Stop
+from .memory import Memory
+from .scales import Scales, scales_at
+from .search import line_search
+
+K = dict(first=20.0, firstc=10.0, loose=0.1, steps=30, grow=1.15, stall=0.5, fall=1e-4, pairs=40, tight=1e-4, near=1e-5, cos=0.9, theta=2.0, big=1e-2, bgrow=1.15)
+_SMALLEST = 1e-3  # of its largest size, what a parameter counts as at least
+_FARTHEST = 1e12  # times its first size, or than 1
+_FIRMEST = 1e10  # for rho and for a multiplier, in the problem's units
+_IDLE_ROUNDS = 30
+
+
+class Progress(NamedTuple):
+    """Relative residuals, for the multipliers that the point's pulls are."""
+
+    stationarity: float
+    gaps: list[float]
+
+    def gap(self) -> float:
+        return max(self.gaps, default=0.0)
+
+    def worst(self) -> float:
+        return max(self.stationarity, self.gap())
+
+
+class _Round(NamedTuple):
+    point: Point
+    progress: Progress
+    ascents: list[Tensor]  # of the multipliers
+
+
+class Solver:
+    """`goal` is the gap below which a term is left alone. The caller may lower it."""
+
+    def __init__(self, problem: Lagrangian, start: Point, goal: float, firmness: float = 1.0) -> None:
+        self.problem, self.space, self.point, self.goal = problem, problem.space, start, goal
+        self._memory = Memory(start.x)
+        sizes = self.space.norms(start.x)
+        self._largest = self._sizes = torch.where(sizes > 0, sizes, 1.0)
+        self._farthest = _FARTHEST * self._largest.clamp_min(1)
+        # Each rho, in units of energy / reach^2.
+        self._firmness = [firmness * (K["firstc"] if s.is_constraint else K["first"]) for s in problem.splits]
+        self._looseness = K["loose"]
+
+    def rounds(self) -> Iterator[Progress]:
+        """Endless, unless it raises `Stop`."""
+        self.scales = self.scales_at(self.point)
+        self._set_penalties()
+        last, count, idle = _Round(self.point, self._progress(), []), 0, 0
+        while True:
+            start, count = self.point, count + 1
+            self._descend()
+            if self._ran_off(last.progress):
+                self.point = start
+                self._set_penalties()
+                continue
+            idle = idle + 1 if self.point is start else 0
+            if stale := self._resize() or idle == 1 or count.bit_count() == 1:
+                self.scales = self.scales_at(self.point)
+            now = self._progress()
+            yield now
+            if idle > _IDLE_ROUNDS and now.gap() <= max(now.stationarity, self.goal):
+                raise Stop(
+                    "no step lowers the objective any more. Either rounding is in the way, or the "
+                    "loss is not smooth here: a kink belongs in a term"
+                )
+            last = self._ascend(last, now)
+            if self.problem.splits or stale:
+                self._set_penalties()
+
+    def scales_at(self, point: Point) -> Scales:
+        sizes = self.space.norms(point.x)
+        sizes = torch.where(sizes > 0, sizes.maximum(_SMALLEST * self._largest), self._sizes)
+        return scales_at(self.problem, point, sizes)
+
+    def _progress(self) -> Progress:
+        scales = self.scales
+        stationarity = float((self.space.norms(self.point.gradient) / scales.forces).max())
+        gaps = [image.gap / reach for image, reach in zip(self.point.images, scales.reaches)]
+        return Progress(stationarity, gaps)
+
+    def _descend(self) -> None:
+        """Until what is left to gain is little beside what a step on the multipliers gives."""
+        problem, space, memory, scales = self.problem, self.space, self._memory, self.scales
+        noise = 10 * space.eps * (abs(self.point.value) + 10 * scales.energy)
+        size, first = float(scales.sizes.norm()), 0.0
+        for count in range(K["steps"]):
+            point = self.point
+            direction = space.tangent(point.x, memory.direction(point.gradient, self._guess))
+            slope = direction.dot(point.gradient).item()
+            first = first or -slope
+            terms = zip(problem.splits, point.images, scales.reaches)
+            ascent = sum(s.rho * own.gap**2 for s, own, reach in terms if own.gap > self.goal * reach)
+            if count and 0 <= -slope <= max(self._looseness * ascent, K["fall"] * first):
+                return
+            length, end = direction.dot(direction).item() ** 0.5, None
+            if slope < 0 and length > space.eps * size / 10:
+                longest = size * (0.5 if space.is_bounded else 10) / length
+                end = line_search(problem, point, direction, slope, longest, noise)
+            if end is None:
+                if not memory.pairs:
+                    return
+                memory.clear(self._first_scale)
+                continue
+            step, change, self.point = end.x - point.x, end.gradient - point.gradient, end
+            curvature = step.dot(change).item()
+            if curvature > 0 and (square := change.dot(self._guess(change)).item()) > 0:
+                memory.add(step, change, curvature, curvature / square)
+            if not space.is_bounded and end.x.dot(end.x).item() > (5 * size) ** 2:
+                return
+
+    def _guess(self, u: Tensor) -> Tensor:
+        """The inverse Hessian, but for a factor."""
+        u = u if self._softness is None else u * self._softness
+        return self.space.raised(self.point.x, u) if self.space.has_metric else u
+
+    def _ran_off(self, before: Progress) -> bool:
+        """Whether a rho was too low to hold x near its set. If so, it is raised."""
+        ran_off = False
+        for index, (split, image) in enumerate(zip(self.problem.splits, self.point.images)):
+            limit = max(2 * before.gaps[index], 0.5) * self.scales.reaches[index]
+            if split.is_constraint and image.gap > limit and self._firmness[index] < _FIRMEST:
+                self._firmness[index] *= 4
+                self._memory.clear(self._first_scale)
+                ran_off = True
+        return ran_off
+
+    def _resize(self) -> bool:
+        """Whether some parameter's size has changed much."""
+        if self.space.is_bounded:
+            return False
+        sizes = self.space.norms(self.point.x)
+        if (sizes > self._farthest).any():
+            raise Stop("the problem is unbounded: the objective falls as the parameters run off")
+        self._largest = self._largest.maximum(sizes)
+        self._sizes = sizes.maximum(_SMALLEST * self._largest)
+        return bool((self._sizes / self.scales.sizes).log2().abs().max() > 1)
+
+    def _ascend(self, last: _Round, now: Progress) -> _Round:
+        """The step on the multipliers, and on each rho.
+
+        While x travels downhill, a low rho lets it slide over the kinks. After that, a gap that
+        stalls either swings, which a larger rho cures, or keeps its direction. Then the dual is
+        flat, and the multipliers go ever faster that way.
+        """
+        splits, images = self.problem.splits, self.point.images
+        ascents = [image.pull - split.multiplier for split, image in zip(splits, images)]
+
+        def inner(a: list[Tensor], b: list[Tensor]) -> float:
+            return sum(dot(u, v) / split.rho for u, v, split in zip(a, b, splits))
+
+        rounding = 100 * self.space.eps * (abs(self.point.value) + self.scales.energy)
+        rests = bool(last.ascents) and self.problem.rise(last.point, self.point) > -rounding
+        stalls = rests and now.gap() > K["stall"] * last.progress.gap()
+        drifts = stalls and inner(ascents, last.ascents) > K["cos"] * math.sqrt(
+            inner(ascents, ascents) * inner(last.ascents, last.ascents)
+        )
+        self.travels, self.drifts = not rests, drifts
+        self._looseness = K["tight"] if stalls and now.gap() < K["near"] else K["loose"]
+        for index, (split, image) in enumerate(zip(splits, images)):
+            earlier = last.point.images[index].pull
+            split.multiplier = image.pull.lerp(earlier, -K["theta"]) if drifts else image.pull
+            stuck = now.gaps[index] > max(K["stall"] * last.progress.gaps[index], self.goal)
+            if rests and stuck and (not drifts or now.gaps[index] > K["big"]):
+                self._firmness[index] *= K["bgrow"] if now.gaps[index] > K["big"] else K["grow"]
+            force = float(image.pull.norm()) * self.scales.reaches[index] / self.scales.energy
+            if max(self._firmness[index], force) > _FIRMEST:
+                raise Stop(
+                    f"the problem is infeasible, at least near this point: {split.name} is missed "
+                    f"by {image.gap:.2g}, however hard it is enforced"
+                )
+        return _Round(self.point, now, ascents)
+
+    def _set_penalties(self) -> None:
+        scales, splits = self.scales, self.problem.splits
+        curvature = scales.stiffness + scales.forces / scales.sizes
+        for split, firmness, reach, gains in zip(splits, self._firmness, scales.reaches, scales.gains):
+            split.rho = firmness * scales.energy / reach**2
+            curvature = curvature + split.rho * gains
+        least = curvature.min()
+        self._first_scale = 1 / float(least)
+        self._softness = self.space.spread(least / curvature) if len(curvature) > 1 else None
+        if not self._memory.pairs:
+            self._memory.clear(self._first_scale)
+        if splits:
+            self.point = self.problem.at(self.point.x) or self.point
