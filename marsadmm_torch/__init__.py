@@ -1,6 +1,6 @@
 """MARS-ADMM: minimise E[f(x, batch)] + g(A x) over x on a manifold."""
 
-from . import _geoopt  # noqa: F401
+from . import _geoopt, _moved  # noqa: F401
 from ._kkt import KKTResiduals
 from ._layers import orthogonal, unit_norm
 from ._minimize.run import minimize

@@ -11,21 +11,22 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
+from ._checkpoint import packing
 from ._finalize.auxiliary import auxiliary, dual
 from ._finalize.centre import settled
 from ._finalize.weights import Phase, Weights, held_iterates, portable, write
 from ._kkt import KKTResiduals, residuals
+from ._options import ParamGroup, check_keys, check_values, describe
 from ._penalties.terms import Term
-from ._plumbing import checkpoint
-from ._plumbing.closure import Closure, Evaluator, restored
-from ._plumbing.hooks import with_step_hooks
-from ._plumbing.options import ParamGroup, check_keys, check_values, describe
-from ._plumbing.precision import exact_maths
-from ._plumbing.warn import warn
 from ._ranks.shards import is_dtensor
 from ._rules import PAPER
+from ._runtime.hooks import with_step_hooks
+from ._runtime.precision import exact_maths
+from ._runtime.restoring import restored
+from ._runtime.warn import warn
 from ._step import template
 from ._step.closure_step import PAPER_NEEDS_CLOSURE, step_with
+from ._step.evaluator import Closure, Evaluator
 from ._step.plan import Plan
 from ._step.stabilize import stabilize
 from ._step.update import take_step
@@ -232,7 +233,7 @@ class MARSADMM(torch.optim.Optimizer):
             group["lr"] = 1.0 if group["lr"] is None else group["lr"]
         if "penalty" in group and group["penalty"] is None:
             group.setdefault("operator", None)
-        for key, value in checkpoint.RUNNING.items():
+        for key, value in packing.RUNNING.items():
             group.setdefault(key, value)
         super().add_param_group(group)
         try:
@@ -457,7 +458,7 @@ class MARSADMM(torch.optim.Optimizer):
                 "finalized": portable(self._weights, self._params(), self.state),
                 "stepped_weights": self._current_plan().stepped_weights(),
             }
-            packed = checkpoint.pack(saved, self.param_groups)
+            packed = packing.pack(saved, self.param_groups)
             found = OrderedDict(packed | {key: value for key, value in extras.items() if value})
             # Beside the entries, as a module's is: validating must not change what a run has saved.
             found._metadata = {"offered": sorted(self._weights.offered)}  # type: ignore[attr-defined]
@@ -481,7 +482,7 @@ class MARSADMM(torch.optim.Optimizer):
 
         def unpack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
             terms = {view.param: view.terms for view in self._views()}
-            found["options"], found["state"] = checkpoint.unpack(saved, self.param_groups, terms)
+            found["options"], found["state"] = packing.unpack(saved, self.param_groups, terms)
             found["marks"] = saved.get("finalized", {})
             found["weights"] = saved.get("stepped_weights", {})
             plain = [options | {"penalty": None, "operator": None} for options in found["options"]]
@@ -515,9 +516,9 @@ class MARSADMM(torch.optim.Optimizer):
         replicated, evaluating = state.pop("_replicated", None), state.pop("_evaluating", False)
         last_steps = state.pop("_last_steps", ())
         super().__setstate__(state)
-        self.param_groups = [ParamGroup(checkpoint.upgraded(own)) for own in self.param_groups]
+        self.param_groups = [ParamGroup(packing.upgraded(own)) for own in self.param_groups]
         if not hasattr(self, "_plan"):  # unpickled, perhaps from an earlier release
-            self.defaults, self._plan = checkpoint.UNSAID | self.defaults, Plan(replicated)
+            self.defaults, self._plan = packing.UNSAID | self.defaults, Plan(replicated)
             self._plan.is_built = True
             self._plan.resume(self.param_groups, last_steps)
             if not hasattr(self, "_weights"):

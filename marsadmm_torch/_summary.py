@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from ._checkpoint.packing import manifold_name
 from ._geometry import manifold_of
-from ._plumbing.checkpoint import manifold_name
 from ._ranks.shards import whole
 from ._step.view import View
 from ._tensors import STEPS, working_point

@@ -11,6 +11,9 @@ Group = dict[str, Any]
 State = dict[str, Any]
 States = dict[Tensor, State]
 STEPS = "count"  # the key of a parameter's steps so far, as checkpoints have it
+# State that comes and goes. Its keys stay, with False for no tensor, because
+# torch.distributed.checkpoint loads only the keys that a new optimizer has.
+OPTIONAL = ("previous", "iterate")
 
 # A number, which may still be on a device.
 Coefficient = float | Tensor

@@ -33,7 +33,7 @@ from ._pca.rows import Rows
 from ._pca.solve import RAMP, SharedZeros, Solution, Zeros, ordered, solve
 from ._pca.starts import starts
 from ._penalties import L1
-from ._plumbing.precision import exact_maths
+from ._runtime.precision import exact_maths
 
 __all__ = ["OrthogonalSparsePCA"]
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ._optimizer import MARSADMM
-from ._plumbing.warn import warn
+from ._runtime.warn import warn
 
 try:
     from transformers import TrainerCallback

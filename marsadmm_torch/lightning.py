@@ -20,8 +20,8 @@ from . import _penalties
 from ._finalize.weights import Phase
 from ._operators import FiniteDifference
 from ._optimizer import MARSADMM
-from ._plumbing.closure import running_statistics, same_modes, same_randomness
 from ._ranks.shards import local
+from ._runtime.restoring import running_statistics, same_modes, same_randomness
 
 __all__ = ["Finalize"]
 

@@ -30,7 +30,7 @@ from torch.optim import lr_scheduler
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from marsadmm_torch import L1, MARSADMM
-from marsadmm_torch._plumbing.precision import exact_maths
+from marsadmm_torch._runtime.precision import exact_maths
 
 
 class Net(nn.Module):

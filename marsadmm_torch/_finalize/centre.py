@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._plumbing.formats import is_format_2
+from .._checkpoint.migration import is_format_2
 from .._records import Measures
 from .._rules.averages import has_settled, lag_limit
 from .._step.view import View

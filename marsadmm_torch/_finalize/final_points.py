@@ -5,7 +5,7 @@ from functools import cache
 
 from torch import Tensor
 
-from .._plumbing.options import describe
+from .._options import describe
 from .._ranks.shards import shared_out
 from .._step.view import View, head_start
 from .._tensors import Group

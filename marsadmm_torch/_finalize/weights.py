@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._plumbing.precision import exact_maths
-from .._plumbing.signals import uninterrupted
-from .._plumbing.warn import warn
 from .._ranks.shards import is_dtensor, local
+from .._runtime.precision import exact_maths
+from .._runtime.signals import uninterrupted
+from .._runtime.warn import warn
 from .._step.plan import Plan
 from .._step.view import View, held, is_template
 from .._tensors import States, read, working_dtype, working_point

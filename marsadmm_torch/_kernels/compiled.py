@@ -17,7 +17,7 @@ from torch.utils.dlpack import to_dlpack
 from .._geometry import Geometry
 from .._geometry.base import CANONICAL, PLAIN, SPHERE
 from .._penalties.terms import Term
-from .._plumbing.warn import warn
+from .._runtime.warn import warn
 from .._tensors import laid_like
 from .job import Job
 

@@ -6,7 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._plumbing.warn import warn
+from .._runtime.warn import warn
 from .._tensors import upload
 from . import iterate as eager
 from .iterate import Chunk, Columns

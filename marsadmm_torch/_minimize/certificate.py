@@ -84,7 +84,9 @@ def certified(problem: Lagrangian, x: Tensor, point: Point, scales: Scales) -> C
         value += value_of(split, c)
     if not math.isfinite(value + stationarity + subgradient):
         return None
-    return Certificate(x, value, KKTResiduals(stationarity, subgradient, feasibility), multipliers, distance)
+    return Certificate(
+        x, value, KKTResiduals(stationarity, subgradient, feasibility), multipliers, distance
+    )
 
 
 def value_of(split: Split, c: Tensor) -> float:

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._kkt import KKTResiduals
-from .._plumbing.precision import exact_maths
+from .._runtime.precision import exact_maths
 from .._solver.lagrangian import Lagrangian, Point, Stop
 from .._solver.rounds import Progress, Solver
 from .._solver.scales import Unrepeatable
@@ -131,7 +131,9 @@ class _Run:
         self.problem.max_evaluations = self.problem.max_seconds = math.inf
         best, found = min(self.solver.point, self.best, key=self._merit), None
         try:
-            found = None if isinstance(stop, Unrepeatable) else self._certificate(best, is_last=True)
+            found = (
+                None if isinstance(stop, Unrepeatable) else self._certificate(best, is_last=True)
+            )
         except Unrepeatable as cause:
             stop = cause
         unknown, pulls = KKTResiduals(*[math.inf] * 3), [own.pull for own in best.images]
@@ -142,7 +144,9 @@ class _Run:
         problem, scales = self.problem, self.solver.scales_at(point)
         dusted = structured(problem, point, self.tol, is_last)
         found = certified(problem, dusted, point, scales)
-        if not (found and max(found.residuals) <= self.tol) and any(s.owner is None for s in problem.splits):
+        if not (found and max(found.residuals) <= self.tol) and any(
+            s.owner is None for s in problem.splits
+        ):
             exact = structured(problem, point, 0.0, is_last)
             found = found if exact.equal(dusted) else certified(problem, exact, point, scales)
         return found or certified(problem, point.x, point, scales)

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._operators import IDENTITY, maps_of
+from .._options import check_parameter, describe
 from .._penalties.counts import Count, KeepZeros
 from .._penalties.strength import strength_of
 from .._penalties.terms import check_fit, check_is_penalty, pairs
 from .._penalties.traits import safe_prox, stated
-from .._plumbing.options import check_parameter, describe
 from .._ranks.shards import is_dtensor
 from .._solver.lagrangian import Split
 from .._tensors import Group, overlapping

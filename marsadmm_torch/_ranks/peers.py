@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from .._kernels.job import Job
-from .._plumbing.warn import warn
+from .._runtime.warn import warn
 from .._tensors import Group
 from .shards import is_dtensor, local
 from .team import Team, align, replica_groups, team_of

@@ -13,7 +13,22 @@ from .memory import Memory
 from .scales import Scales, scales_at
 from .search import line_search
 
-K = dict(first=20.0, firstc=10.0, loose=0.1, steps=30, grow=1.15, stall=0.5, fall=1e-4, pairs=40, tight=1e-4, near=1e-5, cos=0.9, theta=2.0, big=1e-2, bgrow=1.15)
+K = dict(
+    first=20.0,
+    firstc=10.0,
+    loose=0.1,
+    steps=30,
+    grow=1.15,
+    stall=0.5,
+    fall=1e-4,
+    pairs=40,
+    tight=1e-4,
+    near=1e-5,
+    cos=0.9,
+    theta=2.0,
+    big=1e-2,
+    bgrow=1.15,
+)
 _SMALLEST = 1e-3  # of its largest size, what a parameter counts as at least
 _FARTHEST = 1e12  # times its first size, or than 1
 _FIRMEST = 1e10  # for rho and for a multiplier, in the problem's units
@@ -42,14 +57,18 @@ class _Round(NamedTuple):
 class Solver:
     """`goal` is the gap below which a term is left alone. The caller may lower it."""
 
-    def __init__(self, problem: Lagrangian, start: Point, goal: float, firmness: float = 1.0) -> None:
+    def __init__(
+        self, problem: Lagrangian, start: Point, goal: float, firmness: float = 1.0
+    ) -> None:
         self.problem, self.space, self.point, self.goal = problem, problem.space, start, goal
         self._memory = Memory(start.x)
         sizes = self.space.norms(start.x)
         self._largest = self._sizes = torch.where(sizes > 0, sizes, 1.0)
         self._farthest = _FARTHEST * self._largest.clamp_min(1)
         # Each rho, in units of energy / reach^2.
-        self._firmness = [firmness * (K["firstc"] if s.is_constraint else K["first"]) for s in problem.splits]
+        self._firmness = [
+            firmness * (K["firstc"] if s.is_constraint else K["first"]) for s in problem.splits
+        ]
         self._looseness = K["loose"]
 
     def rounds(self) -> Iterator[Progress]:
@@ -100,7 +119,9 @@ class Solver:
             slope = direction.dot(point.gradient).item()
             first = first or -slope
             terms = zip(problem.splits, point.images, scales.reaches)
-            ascent = sum(s.rho * own.gap**2 for s, own, reach in terms if own.gap > self.goal * reach)
+            ascent = sum(
+                s.rho * own.gap**2 for s, own, reach in terms if own.gap > self.goal * reach
+            )
             if count and 0 <= -slope <= max(self._looseness * ascent, K["fall"] * first):
                 return
             length, end = direction.dot(direction).item() ** 0.5, None
@@ -184,7 +205,9 @@ class Solver:
     def _set_penalties(self) -> None:
         scales, splits = self.scales, self.problem.splits
         curvature = scales.stiffness + scales.forces / scales.sizes
-        for split, firmness, reach, gains in zip(splits, self._firmness, scales.reaches, scales.gains):
+        for split, firmness, reach, gains in zip(
+            splits, self._firmness, scales.reaches, scales.gains
+        ):
             split.rho = firmness * scales.energy / reach**2
             curvature = curvature + split.rho * gains
         least = curvature.min()

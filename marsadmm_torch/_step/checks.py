@@ -9,11 +9,11 @@ from torch.nn.parameter import is_lazy
 
 from .._geometry import manifold_of
 from .._kernels.job import Job
+from .._options import check_parameter, describe
 from .._penalties.room import check_room
-from .._plumbing.options import check_parameter, describe
-from .._plumbing.warn import warn
 from .._ranks.shards import cut_of, is_dtensor
 from .._rules import PAPER
+from .._runtime.warn import warn
 from .._tensors import STEPS, Group, overlapping
 from .view import View
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._plumbing.closure import Closure, Evaluator
 from .._rules import PAPER, correction, rule_of
 from .._tensors import Group, States
+from .evaluator import Closure, Evaluator
 from .plan import Plan
 from .update import Earlier, take_step
 from .view import held, is_new

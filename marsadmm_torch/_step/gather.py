@@ -10,8 +10,8 @@ from torch import Tensor
 from .._geometry import geometry_of, manifold_of
 from .._kernels import Batch, compiled, copies, has_gaps, kernel_for
 from .._kernels.job import Job
+from .._options import check_parameter, describe
 from .._penalties.traits import acts_by_rows
-from .._plumbing.options import check_parameter, describe
 from .._ranks.shards import cut_of, is_dtensor, local, local_gradient
 from .._rules import ADAMW, PAPER
 from .._rules.defaults import EARLY_REVIEWS, REVIEW_PERIOD

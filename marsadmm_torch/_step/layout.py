@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checkpoint.migration import brought_forward
 from .._kernels.job import Job
 from .._penalties.terms import is_split_key
-from .._plumbing.formats import brought_forward
 from .._ranks.shards import laid_out_as, local, local_gradient
 from .._records import AVERAGE
 from .._rules.common import Start
-from .._tensors import STEPS, State, laid_like, working_dtype, working_point
-from .view import OPTIONAL, head_start, is_new
+from .._tensors import OPTIONAL, STEPS, State, laid_like, working_dtype, working_point
+from .view import head_start, is_new
 
 
 def of(tensor: Tensor) -> tuple[Any, ...]:

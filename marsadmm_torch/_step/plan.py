@@ -11,15 +11,15 @@ from torch import Tensor
 
 from .._geometry import manifold_of
 from .._kernels.job import Job
+from .._options import RULE_OPTIONS, check_values
 from .._penalties.counts import Count, KeepZeros
 from .._penalties.terms import TermCache, pairs
 from .._penalties.traits import settings, stated, with_tensors
-from .._plumbing.options import RULE_OPTIONS, check_values
-from .._plumbing.precision import exact_maths
 from .._ranks.peers import Peers
 from .._ranks.shards import is_dtensor, local
 from .._rules import rule_of
 from .._rules.common import Options
+from .._runtime.precision import exact_maths
 from .._tensors import Group, State
 from .checks import Advice, check_group, warn_of_shared_memory
 from .view import LastStep, View

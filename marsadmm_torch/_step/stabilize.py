@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import geoopt
 
 from .._geometry import manifold_of
-from .._plumbing.precision import exact_maths
 from .._ranks.shards import shared_out
+from .._runtime.precision import exact_maths
 from .view import View
 
 

@@ -17,8 +17,8 @@ from .._penalties.counts import Count, Sparsity
 from .._penalties.ranking import Ranking, by_loss, by_size, evenly_by_loss
 from .._penalties.room import backbone
 from .._penalties.shared import Member, share_out
-from .._plumbing.precision import exact_maths
 from .._ranks.peers import Peers
+from .._runtime.precision import exact_maths
 from .._tensors import State
 from .gather import attach
 from .plan import GroupPlan

@@ -2,13 +2,12 @@
 
 import torch
 
-from .._plumbing.formats import FORMAT_2_NUMBERS
-from .._plumbing.precision import exact_maths
+from .._checkpoint.migration import FORMAT_2_NUMBERS
 from .._ranks.shards import laid_out_as, local
-from .._tensors import States, working_point
+from .._runtime.precision import exact_maths
+from .._tensors import OPTIONAL, States, working_point
 from .gather import attach
 from .plan import Plan
-from .view import OPTIONAL
 
 # torch 2.9 demands of a flattened checkpoint each key that the state has.
 _SPARE_NUMBERS = dict.fromkeys(FORMAT_2_NUMBERS if torch.__version__ >= "2.10" else (), 0.0)

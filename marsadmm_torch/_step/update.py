@@ -14,10 +14,10 @@ from torch.autograd.graph import increment_version
 from .._kernels import Batch, batches_of, copies, measure, tensor
 from .._kernels.job import Job
 from .._kernels.measure import Reading
-from .._plumbing.precision import exact_maths
-from .._plumbing.signals import uninterrupted
 from .._ranks.shards import laid_out_as, local
 from .._rules import PAPER, correction, paper
+from .._runtime.precision import exact_maths
+from .._runtime.signals import uninterrupted
 from .._tensors import States, read, working_point
 from . import checks, supports
 from .gather import gather, prepare

@@ -11,11 +11,7 @@ from .._geometry import geometry_of
 from .._penalties.terms import Term, TermCache
 from .._ranks.shards import is_dtensor, laid_out_as, local, whole
 from .._rules import rule_of
-from .._tensors import STEPS, Group, State, working_dtype, working_point
-
-# State that comes and goes. Its keys stay, with False for no tensor, because
-# torch.distributed.checkpoint loads only the keys that a new optimizer has.
-OPTIONAL = ("previous", "iterate")
+from .._tensors import OPTIONAL, STEPS, Group, State, working_dtype, working_point
 
 
 def held(state: State, key: str) -> Any:

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._plumbing.closure import same_modes, same_randomness
-from .._plumbing.precision import exact_maths
 from .._ranks.shards import whole
+from .._runtime.precision import exact_maths
+from .._runtime.restoring import same_modes, same_randomness
 from .widths import Uncuttable, Width, input_dim, skeleton, tensors_of
 
 Choice = dict[Width, dict[str, Tensor]]  # for each reader, the units that stay, in order

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._tensors import Group
+from ._tensors import Group
 
 PAPER_CONSTANTS = ("c_rho", "c_eta", "c_alpha", "c_beta", "beta_1")
 RULE_OPTIONS = (*PAPER_CONSTANTS, "betas", "eps")

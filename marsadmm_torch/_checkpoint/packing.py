@@ -10,13 +10,12 @@ from torch import Tensor
 
 from .._geometry import manifold_of
 from .._geometry.folded import WeightManifold
+from .._options import check_values, describe
 from .._penalties.terms import Term, is_split_key
 from .._ranks.shards import is_dtensor, shared_out, whole
 from .._rules import RULES
-from .._step.view import OPTIONAL
-from .._tensors import Group, State, States, read, working_dtype
-from .formats import as_saved, is_format_2
-from .options import check_values, describe
+from .._tensors import OPTIONAL, Group, State, States, read, working_dtype
+from .migration import as_saved, is_format_2
 
 FORMAT_VERSION = 4
 

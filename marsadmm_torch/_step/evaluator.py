@@ -1,9 +1,7 @@
 """Evaluates one batch at two points, with the side effects of a single evaluation."""
 
-import random
-import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -11,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .._ranks.shards import is_dtensor, local
-from .warn import warn
+from .._runtime.restoring import has_statistics, restored, running_statistics, same_randomness
+from .._runtime.warn import warn
 
 Closure = Callable[[], Any]
 
@@ -97,7 +96,7 @@ class Evaluator:
 
             def watch(module: nn.Module, _inputs: object) -> None:
                 if not torch.compiler.is_compiling():
-                    new = [m for m in module.modules() if _has_statistics(m) and m not in found]
+                    new = [m for m in module.modules() if has_statistics(m) and m not in found]
                     found.update(dict.fromkeys(new))
                     stack.enter_context(restored(running_statistics(new)))
 
@@ -110,52 +109,6 @@ class Evaluator:
 
 def _marks(params: list[Tensor]) -> list[tuple[Tensor, Tensor | None, int]]:
     return [(p, p.grad, 0 if p.grad is None else p.grad._version) for p in params]
-
-
-def _has_statistics(module: nn.Module) -> bool:
-    return bool(getattr(module, "track_running_stats", False))
-
-
-def running_statistics(roots: Iterable[nn.Module]) -> list[Tensor]:
-    modules = [m for root in roots for m in root.modules() if _has_statistics(m)]
-    return [buffer for module in modules for buffer in module.buffers(recurse=False)]
-
-
-@contextmanager
-def restored(tensors: list[Tensor]) -> Iterator[None]:
-    saved = [tensor.detach().clone() for tensor in tensors]
-    try:
-        yield
-    finally:
-        with torch.no_grad():
-            for tensor, value in zip(tensors, saved):
-                tensor.copy_(value)
-        torch.clear_autocast_cache()
-
-
-@contextmanager
-def same_modes(model: nn.Module) -> Iterator[None]:
-    """Each module is put back in training or evaluation mode, as it was."""
-    modes = {module: module.training for module in model.modules()}
-    try:
-        yield
-    finally:
-        for module, training in modes.items():
-            module.training = training
-
-
-@contextmanager
-def same_randomness(devices: set[torch.device]) -> Iterator[None]:
-    with ExitStack() as stack:
-        stack.callback(torch.set_rng_state, torch.get_rng_state())
-        stack.callback(random.setstate, random.getstate())
-        if numpy_random := sys.modules.get("numpy.random"):
-            stack.callback(numpy_random.set_state, numpy_random.get_state(legacy=False))
-        for device in devices:
-            if device.type not in ("cpu", "meta"):
-                backend = torch.get_device_module(device)
-                stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-        yield
 
 
 @contextmanager

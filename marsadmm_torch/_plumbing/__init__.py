@@ -1,1 +1,0 @@
-"""What makes the optimizer a good PyTorch citizen. No formulas live here."""
