@@ -19,6 +19,7 @@ from ..problems.pretrained import DECODER, ENCODER, Decoder, Encoder, Pretrained
 from ..rivals.cayley import CayleyAdam, cayley_sgd
 
 VISION = ["google/vit-base-patch16-224", "timm/resnet18.a1_in1k"]
+VISION += ["facebook/dinov2-small", "timm/mobilenetv3_small_100.lamb_in1k"]
 MODELS = [ENCODER, "google/flan-t5-small", DECODER, *VISION]
 _GRID = 2.0
 _ENCODER_LAYERS = 3  # the first ones, to save time

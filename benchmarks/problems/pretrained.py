@@ -18,7 +18,8 @@ from .classic import Batch
 
 ENCODER, DECODER = "sentence-transformers/all-MiniLM-L6-v2", "EleutherAI/pythia-70m"
 _LENGTH, _TRAINING, _HELD_OUT = 16, 3200, 800  # tokens of a sentence, and samples
-_SIDE, _VISION_LAYERS = 48, 2  # pixels, and the layers that a vision transformer keeps
+_SIDE = 48  # pixels
+_VISION_UNITS = 1536  # a vision transformer keeps this many over its width of its layers
 _RANK = 8
 _LOADING: Any = {"dtype": torch.float32, "attn_implementation": "eager"}  # fastest on short inputs
 
@@ -127,7 +128,10 @@ class Vision(Pretrained):
     def __init__(self, source: str, options: Options) -> None:
         config = transformers.AutoConfig.from_pretrained(source)
         self.in_patches = hasattr(config, "patch_size")
-        fewer: Any = {"num_hidden_layers": _VISION_LAYERS} if self.in_patches else {}
+        fewer: Any = {}
+        if self.in_patches:
+            layers = max(_VISION_UNITS // config.hidden_size, 1)
+            fewer["num_hidden_layers"] = min(layers, config.num_hidden_layers)
         model = transformers.AutoModel.from_pretrained(source, **_LOADING, **fewer)
         found = next(data.chosen(["mnist", "digits"], options))
         if found is None or found.labels is None:

@@ -38,7 +38,6 @@ class Pins(Enum):
 
     SOFT = auto()  # pins do
     FIRM = auto()  # free entries do, and become 0
-    ALL = auto()  # orthogonality does
     EXACT = auto()  # free entries nearly vanish, so that the zeros are no more than the pins
 
 
@@ -71,19 +70,21 @@ def pinned_generic(manifold: geoopt.Manifold, x: Tensor, target: Tensor, pinned:
     return x
 
 
-def pinned_stiefel(x: Tensor, target: Tensor, pinned: Tensor, pins: Pins = Pins.SOFT) -> Tensor:
+def pinned_stiefel(
+    x: Tensor, target: Tensor, pinned: Tensor, pins: Pins = Pins.SOFT, leeway: float = math.inf
+) -> Tensor:
+    """A soft pin gives way sooner than have the point move by much more than `leeway`."""
     if x.ndim > 2:
-        return torch.stack([pinned_stiefel(a, b, c, pins) for a, b, c in zip(x, target, pinned)])
+        return torch.stack([pinned_stiefel(*own, pins, leeway) for own in zip(x, target, pinned)])
     iterate, wanted, free = doubled(factorable(x)), doubled(factorable(target)), ~factorable(pinned)
     # Square matrices come in two components, and a run never leaves its own.
     square, release = len(x) == x.shape[1] and not x.is_complex(), pins is Pins.SOFT
     for share in (0.0, 0.5, 1.0):
         start = torch.where(free, wanted.lerp(iterate, share), wanted) if share else wanted
         if release:
-            point = _solved(iterate, start, free, x.dtype)
+            point = _solved(iterate, start, free, x.dtype, leeway)
         else:
-            levels = () if pins is Pins.ALL else _PARTING_LEVELS
-            point, _ = _parted(start, free, x.dtype, levels, _TRACE * (pins is Pins.EXACT))
+            point, _ = _parted(start, free, x.dtype, _PARTING_LEVELS, _TRACE * (pins is Pins.EXACT))
         if not square or torch.slogdet(point).sign * torch.slogdet(iterate).sign >= 0:
             return point.to(x.dtype).to(x.device)
         if not release:
@@ -128,7 +129,9 @@ def _parted(
     return point, bool(vector_norm(residual) <= accepted)
 
 
-def _solved(iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype) -> Tensor:
+def _solved(
+    iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype, leeway: float
+) -> Tensor:
     accepted = _accepted(point, dtype)
     release = (~free.any(0)).expand_as(free)  # empty columns
     for attempt in itertools.count():
@@ -136,12 +139,13 @@ def _solved(iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype) ->
             torch.where(release, iterate, point).contiguous(),
             (free | release).contiguous(),
         )
-        point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
+        point, residual = _orthonormalize(point, free.to(dtype), accepted / 2, leeway)
         if vector_norm(residual) <= accepted:
             return point
         if free.all():
             break
-        if not attempt:  # tails that barely overlap are cheaper to cut than zeros are to give up
+        # Tails that barely overlap are cheaper to cut than zeros are to give up.
+        if not attempt and leeway > _LONGEST_TAILS:
             parted, is_met = _parted(point, free, dtype, _TAIL_LEVELS, 0.0)
             if is_met and vector_norm(parted - point) <= _LONGEST_TAILS * vector_norm(point):
                 return parted
@@ -154,7 +158,9 @@ def _solved(iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype) ->
     return nearest_orthonormal(iterate)
 
 
-def _orthonormalize(x: Tensor, mask: Tensor, goal: float) -> tuple[Tensor, Tensor]:
+def _orthonormalize(
+    x: Tensor, mask: Tensor, goal: float, leeway: float = math.inf
+) -> tuple[Tensor, Tensor]:
     """Levenberg-Marquardt on X'X = I over the free entries. Also returns X'X - I.
 
     Only x and its residual need double precision. The moves are found in the mask's dtype.
@@ -164,7 +170,8 @@ def _orthonormalize(x: Tensor, mask: Tensor, goal: float) -> tuple[Tensor, Tenso
     x = x + free * (room.sqrt().nan_to_num(1.0, 1.0) - 1)  # lengths first: that part is exact
     residual = _residual(x)
     errors = [float(vector_norm(residual))]
-    caution = 1.0
+    least_caution = leeway**-2  # no step is longer than 1 / sqrt(caution)
+    caution = max(1.0, least_caution)
     for _ in range(_NEWTON_STEPS):
         stalled = len(errors) > _PATIENCE and errors[-1] > 0.5 * errors[-_PATIENCE]
         if errors[-1] <= goal or stalled:
@@ -175,7 +182,7 @@ def _orthonormalize(x: Tensor, mask: Tensor, goal: float) -> tuple[Tensor, Tenso
         trial_residual = _residual(trial)
         error = float(vector_norm(trial_residual))
         if error < errors[-1]:
-            x, residual, caution = trial, trial_residual, caution / 3
+            x, residual, caution = trial, trial_residual, max(caution / 3, least_caution)
         else:
             caution *= 10
         errors.append(min(errors[-1], error))

@@ -1,5 +1,6 @@
 """Puts a target on its manifold, with its pinned entries as they are and all within its bounds."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -18,10 +19,14 @@ _BOUND_ROUNDS = 20
 
 
 def projection(
-    manifold: geoopt.Manifold, geometry: Geometry, boxes: Sequence[Clamp], pins: Pins
+    manifold: geoopt.Manifold,
+    geometry: Geometry,
+    boxes: Sequence[Clamp],
+    pins: Pins,
+    leeway: float = math.inf,
 ) -> Projection:
     """An entry that is pushed over a bound is pinned to it for the next round."""
-    project = _onto(manifold, geometry, pins)
+    project = _onto(manifold, geometry, pins, leeway)
 
     def bounded(x: Tensor, target: Tensor, pinned: Tensor) -> Tensor:
         for _ in range(_BOUND_ROUNDS):
@@ -55,9 +60,9 @@ def _with_room(
     return torch.where(freed, far, target), pinned & ~freed
 
 
-def _onto(manifold: geoopt.Manifold, geometry: Geometry, pins: Pins) -> Projection:
+def _onto(manifold: geoopt.Manifold, geometry: Geometry, pins: Pins, leeway: float) -> Projection:
     if isinstance(manifold, WeightManifold):
-        inner: Callable[..., Tensor] = _onto(manifold.base, geometry, pins)
+        inner: Callable[..., Tensor] = _onto(manifold.base, geometry, pins, leeway)
         return lambda *tensors: manifold.unfold(inner(*map(manifold.fold, tensors)), tensors[0])
     base = unscaled(manifold)
     if type(base) is geoopt.Euclidean:
@@ -65,5 +70,5 @@ def _onto(manifold: geoopt.Manifold, geometry: Geometry, pins: Pins) -> Projecti
     if type(base) in (geoopt.Sphere, geoopt.SphereExact) and base.projector is None:
         return pinned_sphere
     if isinstance(base, geoopt.Stiefel) and type(base).projx is geoopt.Stiefel.projx:
-        return partial(pinned_stiefel, pins=pins)
+        return partial(pinned_stiefel, pins=pins, leeway=leeway)
     return lambda x, target, pinned: pinned_generic(manifold, x, target, pinned)

@@ -1,5 +1,6 @@
 """Joins a point of the manifold with the structure that each term has found, and checks that."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -67,13 +68,18 @@ def _distinct(y: Tensor) -> int:
 
 
 def joined(
-    manifold: geoopt.Manifold, geometry: Geometry, x: Tensor, pins: Pinned, boxes: Sequence[Clamp]
+    manifold: geoopt.Manifold,
+    geometry: Geometry,
+    x: Tensor,
+    pins: Pinned,
+    boxes: Sequence[Clamp],
+    leeway: float = math.inf,
 ) -> Joined:
     """The point of the manifold that keeps the most pins. x is one that need not keep any."""
     target, pinned = pins
     if geometry.is_plain or is_on(geometry, target, 4 * torch.finfo(x.dtype).eps):
         return Joined(target)
-    project = projection(manifold, geometry, boxes, Pins.SOFT)
+    project = projection(manifold, geometry, boxes, Pins.SOFT, leeway)
     point = project(x, target, pinned)
     if not clamped(boxes, point).equal(point):  # a bound comes before all else
         firm = projection(manifold, geometry, boxes, Pins.FIRM)(x, target, pinned)
@@ -86,7 +92,7 @@ def joined(
         return Joined(
             point, int(lost.sum()), "the penalty empties a vector that must have length 1"
         )
-    if not boxes and not target[pinned].any():
+    if leeway == math.inf and not (boxes or target[pinned].any()):  # others may take their place
         point, missing = with_as_many_zeros(project, x, point, int(pinned.sum()))
         return Joined(point, missing, "too few non-zeros are left for its constraints")
     return Joined(point, int(lost.sum()), "no point near its weights has them all")

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._finalize.pinned import Pins
-from .._finalize.projection import projection
-from .._finalize.structure import clamps_of, is_on, joined, pinned_by
+from .._finalize.structure import clamps_of, joined, pinned_by
 from .._finalize.wishes import Wish
 from .._geometry import geometry_of, manifold_of
 from .._kkt import KKTResiduals
@@ -26,19 +24,19 @@ class Certificate(NamedTuple):
     value: float
     residuals: KKTResiduals
     multipliers: list[Tensor]
-    distance: float = 0.0  # from the manifolds; `residuals.feasibility` has it too
 
 
-def structured(problem: Lagrangian, point: Point, dust: float, is_last: bool) -> Tensor:
+def structured(problem: Lagrangian, point: Point, dust: float, leeways: Tensor) -> Tensor:
     """With the exact structure of each term on a parameter itself.
 
     Behind a function, a term's zeros are met only to its gap. So entries that are under `dust`
-    times the largest become 0 too. Unless it `is_last`, the structure comes before the manifold.
+    times the largest become 0 too. To get back onto its manifold, each parameter may move by its
+    number in `leeways`.
     """
     space, parts = problem.space, []
     space.write(point.x)
     has_maps = any(split.owner is None for split in problem.splits)
-    for param in space.params:
+    for param, leeway in zip(space.params, leeways.tolist()):
         x, geometry = param.detach().clone(), geometry_of(param, free_metric=True)
         wishes = [
             Wish(split.name, split.penalty, IDENTITY, split.is_constraint, image.y, split.weight)
@@ -48,13 +46,7 @@ def structured(problem: Lagrangian, point: Point, dust: float, is_last: bool) ->
         zeros = x.abs() < dust * x.abs().max() if has_maps and not geometry.is_generic else None
         if wishes or (zeros is not None and zeros.any()):
             pins = pinned_by(wishes, x, zeros)
-            manifold, boxes = manifold_of(param), clamps_of(wishes)
-            if is_last:
-                x = joined(manifold, geometry, x, pins, boxes).point
-            elif is_on(geometry, pins.target, 4 * space.eps):
-                x = pins.target
-            else:
-                x = projection(manifold, geometry, boxes, Pins.ALL)(x, *pins)
+            x = joined(manifold_of(param), geometry, x, pins, clamps_of(wishes), leeway).point
         parts.append(x)
     return space.joined(parts)
 
@@ -69,7 +61,7 @@ def certified(problem: Lagrangian, x: Tensor, point: Point, scales: Scales) -> C
     except torch.linalg.LinAlgError:
         return None
     stationarity = float((space.norms(space.covector(x, force)) / scales.forces).max())
-    value, subgradient, feasibility = loss.item(), 0.0, (distance := space.distance(x))
+    value, subgradient, feasibility = loss.item(), 0.0, space.distance(x)
     for split, c, m, reach, pull in zip(
         problem.splits, images, multipliers, scales.reaches, scales.pulls
     ):
@@ -84,9 +76,7 @@ def certified(problem: Lagrangian, x: Tensor, point: Point, scales: Scales) -> C
         value += value_of(split, c)
     if not math.isfinite(value + stationarity + subgradient):
         return None
-    return Certificate(
-        x, value, KKTResiduals(stationarity, subgradient, feasibility), multipliers, distance
-    )
+    return Certificate(x, value, KKTResiduals(stationarity, subgradient, feasibility), multipliers)
 
 
 def value_of(split: Split, c: Tensor) -> float:

@@ -108,14 +108,14 @@ class _Run:
         self.best = solver.point
 
     def to_the_end(self, callback: Callable[[Result], object] | None) -> Result:
-        solver, goal, rounding = self.solver, self.tol, self.solver.space.eps**0.75
+        solver, goal = self.solver, self.tol
         try:
             for progress in solver.rounds():
                 self.best = min(solver.point, self.best, key=self._merit)
                 so_far = self._result(self._estimate(progress), "running")
                 if progress.worst() <= goal:
-                    found = self._certificate(solver.point)
-                    if found and max(found.residuals) <= self.tol and found.distance <= rounding:
+                    found = self._certificate(solver.point, self.tol)
+                    if found and max(found.residuals) <= self.tol:
                         return self._returned(found)
                     goal = progress.worst() / 5  # its exact structure has cost too much
                     solver.goal = max(min(solver.goal, progress.gap() / 100), solver.space.eps)
@@ -131,23 +131,25 @@ class _Run:
         self.problem.max_evaluations = self.problem.max_seconds = math.inf
         best, found = min(self.solver.point, self.best, key=self._merit), None
         try:
-            found = (
-                None if isinstance(stop, Unrepeatable) else self._certificate(best, is_last=True)
-            )
+            found = None if isinstance(stop, Unrepeatable) else self._certificate(best, math.inf)
         except Unrepeatable as cause:
             stop = cause
         unknown, pulls = KKTResiduals(*[math.inf] * 3), [own.pull for own in best.images]
         return self._returned(found or Certificate(best.x, self._value(best), unknown, pulls), stop)
 
-    def _certificate(self, point: Point, is_last: bool = False) -> Certificate | None:
-        """With as much structure as meets `tol`, or else as the domain allows."""
+    def _certificate(self, point: Point, error: float) -> Certificate | None:
+        """With as much structure as meets `tol`, or else as the domain allows.
+
+        That may cost about `error` in stationarity.
+        """
         problem, scales = self.problem, self.solver.scales_at(point)
-        dusted = structured(problem, point, self.tol, is_last)
+        leeways = error * scales.forces / (scales.stiffness + scales.forces / scales.sizes) / 10
+        dusted = structured(problem, point, self.tol, leeways)
         found = certified(problem, dusted, point, scales)
         if not (found and max(found.residuals) <= self.tol) and any(
             s.owner is None for s in problem.splits
         ):
-            exact = structured(problem, point, 0.0, is_last)
+            exact = structured(problem, point, 0.0, leeways)
             found = found if exact.equal(dusted) else certified(problem, exact, point, scales)
         return found or certified(problem, point.x, point, scales)
 

@@ -79,6 +79,7 @@ class Lagrangian:
         self.space, self.loss, self.splits = space, loss, splits
         self.evaluations, self.max_evaluations = 0, max_evaluations
         self.began, self.max_seconds = time.perf_counter(), max_seconds
+        self._places = {id(param): place for place, param in enumerate(space.params)}
         self._one = torch.ones((), dtype=space.dtype, device=space.params[0].device)
 
     def seconds(self) -> float:
@@ -97,13 +98,18 @@ class Lagrangian:
 
     def backward(self, outputs: list[Tensor], seeds: list[Tensor], keep: bool = False) -> Tensor:
         """The Euclidean gradient of the sum of <seed, output>."""
-        live = [pair for pair in zip(outputs, seeds) if pair[0].requires_grad]
-        params = self.space.params
-        if not live:
-            return self.space.joined([torch.zeros_like(param) for param in params])
-        tops, seeded = zip(*live)
-        found = torch.autograd.grad(tops, params, seeded, keep, materialize_grads=True)
-        return self.space.joined([own.to_dense() if own.is_sparse else own for own in found])
+        params, places = self.space.params, self._places
+        live = [(a, b) for a, b in zip(outputs, seeds) if a.requires_grad and id(a) not in places]
+        if live:
+            tops, seeded = zip(*live)
+            found = torch.autograd.grad(tops, params, seeded, keep, materialize_grads=True)
+            parts = [own.to_dense() if own.is_sparse else own for own in found]
+        else:
+            parts = [torch.zeros_like(param) for param in params]
+        for output, seed in zip(outputs, seeds):
+            if (place := places.get(id(output))) is not None:  # it is a parameter itself
+                parts[place] = parts[place] + seed
+        return self.space.joined(parts)
 
     def seed_of(self, loss: Tensor) -> Tensor:
         fits = loss.dtype is self._one.dtype and not loss.ndim

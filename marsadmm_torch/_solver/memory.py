@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_MOST_PAIRS, _FEWEST_PAIRS = 40, 8
-_MOST_NUMBERS = 2**25  # in the pairs
+# More pairs save evaluations, but cost more time than that once they outgrow the cache.
+_MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 128, 32, 8
+_CACHED_NUMBERS, _MOST_NUMBERS = 2**17, 2**24  # in the steps
 
 
 class Memory:
@@ -17,7 +18,8 @@ class Memory:
     """
 
     def __init__(self, like: Tensor) -> None:
-        pairs = min(max(_MOST_NUMBERS // (2 * len(like)), _FEWEST_PAIRS), _MOST_PAIRS)
+        pairs = min(max(_CACHED_NUMBERS // len(like), _USUAL_PAIRS), _MOST_PAIRS)
+        pairs = max(min(pairs, _MOST_NUMBERS // len(like)), _FEWEST_PAIRS)
         self._steps, self._changes = like.new_zeros(2, pairs, len(like))
         self._inverse, self._curvatures = like.new_zeros(pairs, pairs), like.new_zeros(pairs)
         self._steps_t, self._changes_t = self._steps.T, self._changes.T

@@ -13,22 +13,17 @@ from .memory import Memory
 from .scales import Scales, scales_at
 from .search import line_search
 
-K = dict(
-    first=20.0,
-    firstc=10.0,
-    loose=0.1,
-    steps=30,
-    grow=1.15,
-    stall=0.5,
-    fall=1e-4,
-    pairs=40,
-    tight=1e-4,
-    near=1e-5,
-    cos=0.9,
-    theta=2.0,
-    big=1e-2,
-    bgrow=1.15,
-)
+_FIRST_FIRMNESS, _FIRST_FOR_A_SET = 20.0, 10.0  # much less, and x circles between the kinks
+_STEPS = 60  # the most in a round
+_FALL = 3e-3  # of what there was to gain at a round's start: what it may leave
+_LOOSE, _TIGHT = 0.1, 1e-4  # and of what the multipliers' step gives
+_NEAR, _FAR = 1e-5, 1e-2  # gaps
+_STALL = 0.5  # a gap that falls to no less than this share of itself has stalled
+_GROWTH = 1.2  # of rho, while it does
+_PARALLEL, _ONWARD = (
+    0.9,
+    2.0,
+)  # a cosine, and the share of their last move that drifting ones repeat
 _SMALLEST = 1e-3  # of its largest size, what a parameter counts as at least
 _FARTHEST = 1e12  # times its first size, or than 1
 _FIRMEST = 1e10  # for rho and for a multiplier, in the problem's units
@@ -67,9 +62,10 @@ class Solver:
         self._farthest = _FARTHEST * self._largest.clamp_min(1)
         # Each rho, in units of energy / reach^2.
         self._firmness = [
-            firmness * (K["firstc"] if s.is_constraint else K["first"]) for s in problem.splits
+            firmness * (_FIRST_FOR_A_SET if s.is_constraint else _FIRST_FIRMNESS)
+            for s in problem.splits
         ]
-        self._looseness = K["loose"]
+        self._looseness = _LOOSE
 
     def rounds(self) -> Iterator[Progress]:
         """Endless, unless it raises `Stop`."""
@@ -113,7 +109,7 @@ class Solver:
         problem, space, memory, scales = self.problem, self.space, self._memory, self.scales
         noise = 10 * space.eps * (abs(self.point.value) + 10 * scales.energy)
         size, first = float(scales.sizes.norm()), 0.0
-        for count in range(K["steps"]):
+        for count in range(_STEPS):
             point = self.point
             direction = space.tangent(point.x, memory.direction(point.gradient, self._guess))
             slope = direction.dot(point.gradient).item()
@@ -122,7 +118,7 @@ class Solver:
             ascent = sum(
                 s.rho * own.gap**2 for s, own, reach in terms if own.gap > self.goal * reach
             )
-            if count and 0 <= -slope <= max(self._looseness * ascent, K["fall"] * first):
+            if count and 0 <= -slope <= max(self._looseness * ascent, _FALL * first):
                 return
             length, end = direction.dot(direction).item() ** 0.5, None
             if slope < 0 and length > space.eps * size / 10:
@@ -182,18 +178,17 @@ class Solver:
 
         rounding = 100 * self.space.eps * (abs(self.point.value) + self.scales.energy)
         rests = bool(last.ascents) and self.problem.rise(last.point, self.point) > -rounding
-        stalls = rests and now.gap() > K["stall"] * last.progress.gap()
-        drifts = stalls and inner(ascents, last.ascents) > K["cos"] * math.sqrt(
+        stalls = rests and now.gap() > _STALL * last.progress.gap()
+        drifts = stalls and inner(ascents, last.ascents) > _PARALLEL * math.sqrt(
             inner(ascents, ascents) * inner(last.ascents, last.ascents)
         )
-        self.travels, self.drifts = not rests, drifts
-        self._looseness = K["tight"] if stalls and now.gap() < K["near"] else K["loose"]
+        self._looseness = _TIGHT if stalls and now.gap() < _NEAR else _LOOSE
         for index, (split, image) in enumerate(zip(splits, images)):
             earlier = last.point.images[index].pull
-            split.multiplier = image.pull.lerp(earlier, -K["theta"]) if drifts else image.pull
-            stuck = now.gaps[index] > max(K["stall"] * last.progress.gaps[index], self.goal)
-            if rests and stuck and (not drifts or now.gaps[index] > K["big"]):
-                self._firmness[index] *= K["bgrow"] if now.gaps[index] > K["big"] else K["grow"]
+            split.multiplier = image.pull.lerp(earlier, -_ONWARD) if drifts else image.pull
+            stuck = now.gaps[index] > max(_STALL * last.progress.gaps[index], self.goal)
+            if rests and stuck and (not drifts or now.gaps[index] > _FAR):
+                self._firmness[index] *= _GROWTH
             force = float(image.pull.norm()) * self.scales.reaches[index] / self.scales.energy
             if max(self._firmness[index], force) > _FIRMEST:
                 raise Stop(

@@ -96,6 +96,9 @@ class Space:
         return x + u if self._is_flat else self._by_stack(_retracted, x, u)
 
     def _by_stack(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+        first = self._stacks[0]
+        if len(self._stacks) == 1 and not first.is_complex:  # the cutting would cost as much
+            return function(first.geometry, *[own.view(first.shape) for own in vectors]).reshape(-1)
         lengths = [stack.length for stack in self._stacks]
         found = [
             function(
