@@ -28,7 +28,7 @@ _CG_STEPS = 60
 _ALTERNATIONS = 1000
 # They rise slowly, since a solve that has only stalled must not cost large entries.
 _PARTING_LEVELS = (*(0.003 * 1.35**power for power in range(20)), 1, 1, math.inf)
-_TAIL_LEVELS, _LONGEST_TAILS = (1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, *_PARTING_LEVELS[:5]), 1e-2
+_SPARING_ATTEMPTS, _MOST_LEVERS = 4, 8  # the latter for each column
 _TRACE = 1e-15  # of an entry that gives way: it still counts as a non-zero, and no sum notices it
 _LEAST_SPARSE_ENTRIES, _MOST_SPARSE_SHARE = 2**17, 0.2  # where skipping the zeros pays
 
@@ -84,7 +84,7 @@ def pinned_stiefel(
         if release:
             point = _solved(iterate, start, free, x.dtype, leeway)
         else:
-            point, _ = _parted(start, free, x.dtype, _PARTING_LEVELS, _TRACE * (pins is Pins.EXACT))
+            point = _parted(start, free, x.dtype, _TRACE * (pins is Pins.EXACT))
         if not square or torch.slogdet(point).sign * torch.slogdet(iterate).sign >= 0:
             return point.to(x.dtype).to(x.device)
         if not release:
@@ -100,18 +100,17 @@ def _accepted(point: Tensor, dtype: torch.dtype) -> float:
 
 
 def _parted(
-    point: Tensor, free: Tensor, dtype: torch.dtype, levels: Sequence[float], trace: float
-) -> tuple[Tensor, bool]:
+    point: Tensor, free: Tensor, dtype: torch.dtype, trace: float
+) -> Tensor:
     """Where two columns cannot be made orthogonal, one of them gives way in the rows they share.
 
-    Entries up to each of the `levels` in turn fall to `trace`. Also returns whether that was enough.
-    It is with all levels, since in the end no two columns need overlap.
+    The smallest entries are the first to fall to `trace`. In the end no two columns need overlap.
     """
     accepted, own = _accepted(point, dtype), backbone(point * free, Stiefel())
     point, free = point.contiguous(), free.clone(memory_format=torch.contiguous_format)
     wanted = point != 0
     point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
-    for level in levels:
+    for level in _PARTING_LEVELS:
         if vector_norm(residual) <= accepted:
             break
         errors, rank = residual.abs().fill_diagonal_(0), (point * free).abs() + 2 * own
@@ -125,8 +124,7 @@ def _parted(
             free[beaten, column] = False
         point, residual = _orthonormalize(point, free.to(dtype), accepted / 2)
     # An entry that has converged to 0 would be one zero too many.
-    point = point.masked_fill(wanted & free & (point.abs() < trace), trace) + 0
-    return point, bool(vector_norm(residual) <= accepted)
+    return point.masked_fill(wanted & free & (point.abs() < trace), trace) + 0
 
 
 def _solved(
@@ -144,18 +142,25 @@ def _solved(
             return point
         if free.all():
             break
-        # Tails that barely overlap are cheaper to cut than zeros are to give up.
-        if not attempt and leeway > _LONGEST_TAILS:
-            parted, is_met = _parted(point, free, dtype, _TAIL_LEVELS, 0.0)
-            if is_met and vector_norm(parted - point) <= _LONGEST_TAILS * vector_norm(point):
-                return parted
-        # Give up the pinned entries that would do most for the residual, more each time.
-        offenders = int((residual.abs() >= 0.1 * residual.abs().max()).sum())
-        count = min(max(offenders, 1) * 4**attempt, int((~free).sum()))
-        benefit = (iterate @ residual).abs().masked_fill(free, -1).flatten()
-        release = torch.zeros_like(benefit, dtype=torch.bool)
-        release = release.index_fill(0, benefit.topk(count).indices, True).view(free.shape)
+        release = _levers(iterate, free, residual, attempt)
     return nearest_orthonormal(iterate)
+
+
+def _levers(x: Tensor, free: Tensor, residual: Tensor, attempt: int) -> Tensor:
+    """The pinned entries to give up, so that the worst pairs of columns can become orthogonal.
+
+    At first it is one for each pair, where the other column is largest. Then they get more.
+    """
+    errors = residual.abs()
+    i, j = (errors >= 0.1 * errors.max()).triu().nonzero().T
+    if attempt < _SPARING_ATTEMPTS and len(i) <= _MOST_LEVERS * len(errors):
+        sizes, rows = (x[:, j].abs() * ~free[:, i]).max(0)
+        if (sizes > 0).any():
+            return torch.zeros_like(free).index_put_((rows, i), sizes > 0, accumulate=True)
+    count = min(len(i) * 4 ** max(attempt - _SPARING_ATTEMPTS + 1, 0), int((~free).sum()))
+    benefit = (x @ residual).abs().masked_fill(free, -1).flatten()
+    release = torch.zeros_like(benefit, dtype=torch.bool)
+    return release.index_fill(0, benefit.topk(count).indices, True).view(free.shape)
 
 
 def _orthonormalize(

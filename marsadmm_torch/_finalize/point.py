@@ -48,7 +48,7 @@ def structured_point(view: View, counts: list[FinalCount]) -> Final:
         return Final(x)
 
     direct = [term for term in terms if term.is_direct and view.state.get("rho")]
-    if centre is x and len(direct) == 1 and (y := _stored(view, direct[0], edited)) is not None:
+    if len(direct) == 1 and (y := _stored(view, direct[0], edited)) is not None:
         centre = y
     zeros = x == 0 if edited else None
     pins, boxes, cut = pinned_by(wishes, centre, zeros), clamps_of(wishes), 0.0

@@ -20,6 +20,7 @@ from .certificate import Certificate, certified, structured
 from .result import Result
 from .statement import Loss, check_loss, groups_of, split_of, terms_of, variables_of
 
+_GAP_MARGIN = 10  # closing the gaps moves x, which costs stationarity
 _RESERVE = 5  # evaluations that are kept for the returned point
 
 
@@ -113,11 +114,11 @@ class _Run:
             for progress in solver.rounds():
                 self.best = min(solver.point, self.best, key=self._merit)
                 so_far = self._result(self._estimate(progress), "running")
-                if progress.worst() <= goal:
+                if max(progress.stationarity, _GAP_MARGIN * progress.gap()) <= goal:
                     found = self._certificate(solver.point, self.tol)
                     if found and max(found.residuals) <= self.tol:
                         return self._returned(found)
-                    goal = progress.worst() / 5  # its exact structure has cost too much
+                    goal /= 5  # its exact structure has cost too much
                     solver.goal = max(min(solver.goal, progress.gap() / 100), solver.space.eps)
                 if callback:
                     self.problem.space.write(solver.point.x)
