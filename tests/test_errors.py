@@ -59,12 +59,9 @@ class WrongAdjoint:
                 (FiniteDifference(2), ValueError, "does not fit"),
                 (FiniteDifference(shape=(2, 2)), ValueError, "does not fit"),
                 (torch.full((2, 5), math.nan), ValueError, "NaN"),
-                (torch.relu, ValueError, "not linear"),
-                (torch.tanh, ValueError, "not linear"),
-                (lambda x: x + 1e-6, ValueError, "not linear"),
-                (lambda x: x.clamp(-50, 50), ValueError, "not linear"),
+                (lambda x: (x - 9).log(), ValueError, "NaN"),
                 (WrongAdjoint(), ValueError, "adjoint is wrong"),
-                ("A", TypeError, "matrix or a linear callable"),
+                ("A", TypeError, "matrix or a callable"),
             ]
         ),
     ],
@@ -236,11 +233,10 @@ def test_a_prox_that_returns_nan_changes_nothing():
     assert_identical(before, snapshot(optimizer))
 
 
-@pytest.mark.parametrize("manifold", [STIEFEL, CANONICAL, SPHERE])
-def test_a_complex_parameter_on_a_real_manifold(manifold):
-    x = geoopt.ManifoldParameter(torch.randn(5, 2, dtype=torch.cfloat), manifold)
+def test_a_complex_parameter_on_a_real_subspace():
+    manifold = geoopt.Sphere(intersection=torch.randn(5, 2))
     with pytest.raises(TypeError, match="complex parameter cannot lie"):
-        MARSADMM([x])
+        MARSADMM([geoopt.ManifoldParameter(torch.randn(5, dtype=torch.cfloat), manifold)])
 
 
 @pytest.mark.parametrize("manifold", [STIEFEL, CANONICAL, SPHERE])

@@ -19,7 +19,7 @@ from helpers import (
 from torch.nn.functional import normalize, softshrink
 
 from benchmarks.harness.meters import count_calls
-from marsadmm_torch import L1, MARSADMM, Box, GroupLasso, NonNegative, NuclearNorm, Shifted
+from marsadmm_torch import L1, MARSADMM, Box, GroupLasso, Huber, NonNegative, NuclearNorm, Shifted
 
 
 def trained(manifold, penalty, shape=(20, 4), steps=400):
@@ -203,7 +203,7 @@ def test_leaves_alone_what_has_no_structure_of_its_own(device):
     xs = [point(SPHERE, 6) for _ in range(3)]
     groups = [
         {"params": xs[0]},
-        {"params": xs[1], "penalty": L1(1.0), "operator": torch.randn(4, 6)},
+        {"params": xs[1], "penalty": Huber(1.0), "operator": torch.randn(4, 6)},
     ]
     optimizer = MARSADMM([*groups, {"params": xs[2], "penalty": L1(1.0)}], 0.1, 0.9)
     train(optimizer, lambda _: xs[0] @ xs[1], range(5))

@@ -24,6 +24,7 @@ PENALTIES = {
     "elastic net": lambda w: m.ElasticNet(w, 2 * w),
     "l2": lambda w: m.L2Norm(w),
     "linf": lambda w: m.LInfNorm(w),
+    "max": lambda w: m.Max(w),
     "nuclear": lambda w: m.NuclearNorm(w),
     "huber": lambda w: m.Huber(w, 0.5),
     "shifted": lambda w: m.Shifted(m.GroupLasso(w), torch.tensor([1.0, -2.0, 0.5])),
@@ -65,6 +66,37 @@ def test_a_bad_weight_is_refused(name, weight):
         PENALTIES[name](weight)
 
 
+@given(weight=SIZES, gamma=st.sampled_from([1.5, 3.0]), step=st.sampled_from([0.1, 1.5, 3.0, 7.0]))
+def test_mcp_finds_the_least_point_of_a_grid(double, weight, gamma, step):
+    g, u = m.MCP(weight, gamma), weight * torch.linspace(-8.03, 8, 41)
+
+    def cost(z):
+        clipped = z.abs().clamp_max(gamma * weight)
+        return weight * clipped - clipped.square() / (2 * gamma) + (z - u).square() / (2 * step)
+
+    y, grid = g.prox(u, step), weight * torch.linspace(-9, 9, 3601)[:, None]
+    assert (cost(y) <= cost(grid).amin(0) + 1e-12 * weight**2).all()
+    assert_near(g(u), cost(u).sum(), 1e-9 * weight**2)
+
+
+@pytest.mark.parametrize("dim", [0, -1])
+def test_simplex_is_the_projection(double, dim):
+    u, z = 2 * torch.randn(5, 4), cvxpy.Variable((5, 4), nonneg=True)
+    distance = cvxpy.Minimize(cvxpy.sum_squares(z - u.cpu().numpy()))
+    cvxpy.Problem(distance, [cvxpy.sum(z, dim % 2) == 1]).solve(solver="CLARABEL")
+    assert_near(m.Simplex(dim).prox(u, 1.0), torch.tensor(z.value), 1e-6)
+    assert_near(m.Simplex(dim).prox(u + 1e12, 1.0).sum(dim).mean(), torch.tensor(1.0), 1e-14)
+
+
+@pytest.mark.parametrize(
+    "name", ["l1", "l1 per entry", "rows", "groups", "sparse group", "l2", "linf", "huber"]
+)
+def test_complex_entries_count_by_their_modulus(double, name):
+    g, u = PENALTIES[name](0.7), torch.randn(5, 3, dtype=torch.cdouble)
+    assert_near(g(u), g(u.abs()), 1e-12)
+    assert_near(g.prox(u, 0.8), u.sgn() * g.prox(u.abs(), 0.8), 1e-12)
+
+
 def sparse_matrix():
     return torch.randn(9, 12) * (torch.rand(9, 12) < 0.4)
 
@@ -91,7 +123,7 @@ def test_adjoint_and_norm(double, name, shape):
     bound = bind(operator, x)
     assert torch.equal(stream, torch.get_rng_state())
     w = torch.randn_like(bound.apply(x))
-    assert_near((bound.apply(x) * w).sum(), (x * bound.adjoint(w)).sum(), 1e-10)
+    assert_near((bound.apply(x) * w).sum(), (x * bound.pull_back(x, w)).sum(), 1e-10)
     matrix = torch.stack([bound.apply(e.view(shape)).flatten() for e in torch.eye(x.numel())])
     assert bound.norm == pytest.approx(float(torch.linalg.matrix_norm(matrix, 2)), rel=0.02)
 

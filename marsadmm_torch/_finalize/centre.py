@@ -1,6 +1,7 @@
 """The point that `finalize` starts from: the average of the last ones, or the last one itself."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,21 +16,27 @@ _FARTHEST_AVERAGE = 0.5  # of the norm of x
 _CHANCE = 1e-5  # at most this share of the entries lands exactly on 0 in a step
 
 
-def centre_of(view: View, x: Tensor) -> tuple[Tensor, bool]:
-    """That point, and whether someone has set x since the last step. Then it is x."""
-    average = _average(view)
-    if average is None or view.edited:
-        return x, view.edited
+class Centre(NamedTuple):
+    point: Tensor  # x itself, if someone has changed that since the last step
+    edited: bool = False
+    replaced: bool = False  # by weights so far away that the multipliers say nothing of them
+
+
+def centre_of(view: View, x: Tensor) -> Centre:
+    if (average := _average(view)) is None:
+        return Centre(x, view.edited)
     state, lag = view.state, float(vector_norm(average - x))
     limit = state.get("lag_limit")
     if limit is None:  # format 1
         limit = _FARTHEST_AVERAGE * float(vector_norm(x))
+        if lag > limit:
+            return Centre(x, view.edited)
     elif is_format_2(state) and limit >= 0:
         point = float(vector_norm(x)) ** 2
         limit = lag_limit(Measures(lag=float(state["lag"]), point=point), 0.0)
-    if lag > limit or _was_clamped(view, x, average):
-        return x, True
-    return x if _has_settled(view, lag) else average, False
+    if lag > limit or view.edited or _was_clamped(view, x, average):
+        return Centre(x, edited=True, replaced=lag > limit)
+    return Centre(x if _has_settled(view, lag) else average)
 
 
 def settled(view: View) -> Tensor:

@@ -5,7 +5,7 @@ Where there is none, the entries in the way fall back on the iterate x.
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from enum import Enum, auto
 
 import geoopt
@@ -99,9 +99,7 @@ def _accepted(point: Tensor, dtype: torch.dtype) -> float:
     return 5e-13 if dtype.to_real() == torch.float64 else 3e-6 * max(point.shape[1] / 64, 1) ** 0.5
 
 
-def _parted(
-    point: Tensor, free: Tensor, dtype: torch.dtype, trace: float
-) -> Tensor:
+def _parted(point: Tensor, free: Tensor, dtype: torch.dtype, trace: float) -> Tensor:
     """Where two columns cannot be made orthogonal, one of them gives way in the rows they share.
 
     The smallest entries are the first to fall to `trace`. In the end no two columns need overlap.

@@ -41,8 +41,10 @@ def structured_point(view: View, counts: list[FinalCount]) -> Final:
     x, manifold, geometry = view.point(), manifold_of(view.param), view.geometry
     if not x.numel():
         return Final(x)
-    (centre, edited), counts = centre_of(view, x), fixed_counts(view) + counts
+    (centre, edited, replaced), counts = centre_of(view, x), fixed_counts(view) + counts
     terms = [term for term in view.terms if not (term.is_count and term.is_direct)]
+    if replaced:
+        terms = [term for term in terms if term.is_direct or term.is_constraint()]
     wishes = [own for term in terms if (own := _wish(view, term, centre, edited))]
     if centre is x and _needs_nothing(view, x, wishes, counts):
         return Final(x)

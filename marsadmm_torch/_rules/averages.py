@@ -45,9 +45,12 @@ def point_weight(points: int, facts: Facts, measures: Measures) -> float:
 def has_settled(state: Numbers, slope: float, lag: float) -> bool:
     """Whether the last point is better than the average, which is `lag` away in a typical entry.
 
-    It is if x moves far more slowly than the average, which then only trails behind it.
+    It is if the force has died away, or if x moves far more slowly than the average, which then
+    only trails behind it.
     """
     drive, noise, points = state["drive"], state.get("noise"), state.get("points") or 1
+    if noise and 2 * drive < QUIET**2 * force_weight(points) * noise:
+        return True
     speed = state["eta"] * sqrt(drive / (noise + slope * slope) if noise else drive)
     return 3 * speed * points < WINDOW * lag
 
