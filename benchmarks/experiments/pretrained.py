@@ -15,11 +15,10 @@ from ..harness.runner import Sweep, walk_rates
 from ..harness.store import Results, Row
 from ..problems import Problem
 from ..problems.encoder import post_norm, rotation
-from ..problems.pretrained import DECODER, ENCODER, Decoder, Encoder, Pretrained, load
+from ..problems.pretrained import DECODER, ENCODER, WHOLE, Decoder, Encoder, Pretrained, load
 from ..rivals.cayley import CayleyAdam, cayley_sgd
 
-VISION = ["google/vit-base-patch16-224", "timm/resnet18.a1_in1k"]
-VISION += ["facebook/dinov2-small", "timm/mobilenetv3_small_100.lamb_in1k"]
+VISION = ["google/vit-base-patch16-224", "timm/resnet18.a1_in1k", *WHOLE]
 MODELS = [ENCODER, "google/flan-t5-small", DECODER, *VISION]
 _GRID = 2.0
 _ENCODER_LAYERS = 3  # the first ones, to save time

@@ -18,8 +18,12 @@ from .classic import Batch
 
 ENCODER, DECODER = "sentence-transformers/all-MiniLM-L6-v2", "EleutherAI/pythia-70m"
 _LENGTH, _TRAINING, _HELD_OUT = 16, 3200, 800  # tokens of a sentence, and samples
-_SIDE = 48  # pixels
-_VISION_UNITS = 1536  # a vision transformer keeps this many over its width of its layers
+_SIDE, _VISION_LAYERS = 48, 2  # pixels, and the layers that a vision transformer keeps
+# These keep all layers, and BatchNorm uses each batch's statistics. With a batch size and a rate.
+WHOLE = {
+    "facebook/dinov2-small": (8, 2**-15),
+    "timm/mobilenetv3_small_100.lamb_in1k": (16, 2**-10),
+}
 _RANK = 8
 _LOADING: Any = {"dtype": torch.float32, "attn_implementation": "eager"}  # fastest on short inputs
 
@@ -40,7 +44,7 @@ class Pretrained:
     """A model with labelled samples. Those past `training` are held out."""
 
     batch_size = 16
-    usual_rate = 2**-12  # of AdamW: where its tuning starts
+    usual_rate: float = 2**-12  # of AdamW: where its tuning starts
 
     def __init__(self, name: str, model: Any, inputs: Tensor, labels: Tensor, options: Options):
         self.name, self.device = name + ", bfloat16" * options.bfloat16, options.device
@@ -123,15 +127,13 @@ class Decoder(Pretrained):
 
 
 class Vision(Pretrained):
-    """Classifies small grey images. BatchNorm keeps its pretrained statistics."""
+    """Classifies small grey images. Unless it is `WHOLE`, BatchNorm keeps its statistics."""
 
     def __init__(self, source: str, options: Options) -> None:
         config = transformers.AutoConfig.from_pretrained(source)
         self.in_patches = hasattr(config, "patch_size")
-        fewer: Any = {}
-        if self.in_patches:
-            layers = max(_VISION_UNITS // config.hidden_size, 1)
-            fewer["num_hidden_layers"] = min(layers, config.num_hidden_layers)
+        is_cut = self.in_patches and source not in WHOLE
+        fewer: Any = {"num_hidden_layers": _VISION_LAYERS} if is_cut else {}
         model = transformers.AutoModel.from_pretrained(source, **_LOADING, **fewer)
         found = next(data.chosen(["mnist", "digits"], options))
         if found is None or found.labels is None:
@@ -140,6 +142,10 @@ class Vision(Pretrained):
         images = F.interpolate(found.features[samples].view(-1, 1, side, side), _SIDE, mode="area")
         images, labels = (2 * images - 1).expand(-1, 3, -1, -1), found.labels[samples].long()
         super().__init__(f"{Path(source).name} on {found.name}", model, images, labels, options)
+        if source in WHOLE:
+            self.batch_size, self.usual_rate = WHOLE[source]
+            for module in model.modules():
+                module.training = isinstance(module, nn.BatchNorm2d)
 
     def embed(self, model: Any, batch: Batch) -> Tensor:
         if not self.in_patches:
