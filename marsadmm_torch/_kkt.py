@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ._finalize.auxiliary import auxiliary, dual
+from ._finalize.auxiliary import auxiliary, dual, withstands
 from ._penalties.terms import Term
 from ._rules import ADAMW, PAPER
 from ._rules.common import Options
@@ -45,8 +45,9 @@ def residuals(view: View, from_estimate: bool) -> KKTResiduals:
     for term in view.terms:
         image, y = term.operator.apply(x), auxiliary(view, term, x)
         dual_bar = dual(view, term)
-        if term.is_held(geometry, view.rule):  # those zeros withstand any force
-            held_zeros = held_zeros | (y == 0) if term.support_key in state else held_zeros
+        if term.is_held(geometry, view.rule):
+            if term.support_key in state:  # those zeros withstand any force
+                held_zeros = held_zeros | (y == 0)
             dual_bar = torch.zeros_like(x)
         if term.auxiliary_key in state:
             # lambda_bar = lambda_previous - rho (A x - y), and lambda has already moved by beta.
@@ -56,6 +57,9 @@ def residuals(view: View, from_estimate: bool) -> KKTResiduals:
         distance = _subdifferential_distance(term, float(group["penalty_weight"]), y, -dual_bar)
         subgradient = math.hypot(subgradient, distance)
         feasibility = math.hypot(feasibility, vector_norm(image - y))
+    for term in view.terms:
+        if term.is_held(geometry, view.rule) and not term.is_count:
+            held_zeros = held_zeros | withstands(term, x, gradient)
     return KKTResiduals(float(vector_norm(gradient * ~held_zeros)), subgradient, feasibility)
 
 
@@ -66,7 +70,7 @@ def _estimate(view: View, x: Tensor) -> Tensor | None:
         pulling = [term for term in view.terms if term.dual_key in view.state]
         pulls = [geometry.gradient(x, t.operator.pull_back(x, dual(view, t))) for t in pulling]
         bias = 1 - float(group["betas"][0]) ** view.state[STEPS] if view.rule is ADAMW else 1
-        return sum(pulls, geometry.refit(x, v)) / bias
+        return sum(pulls, v) / bias
     if (v := view.load("gradient_estimate")) is not None:
         if geometry.transports_by_projection or view.rule is not PAPER:
             return geometry.gradient(x, v)

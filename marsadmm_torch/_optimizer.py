@@ -50,8 +50,10 @@ class MARSADMM(torch.optim.Optimizer):
         decoupled_weight_decay: Shrink the weights by the step size times `weight_decay`, as AdamW
             does, and add nothing to the gradient.
         penalty: g, an object with `prox(u, step)`; or a list of them.
-        operator: A, a matrix or a linear callable; or a list with one for each penalty.
+        operator: A, a matrix or any differentiable function; or a list with one for each penalty.
         penalty_weight: Multiplies g.
+        penalty_only: There is no smooth part, so the penalties alone move a parameter whose
+            gradient is None. Otherwise such a parameter stays where it is.
         skip_nonfinite: Skip a step with a NaN or infinite gradient instead of raising.
         model: The module whose running statistics are kept out of a step's extra evaluation. Only
             needed if watching one evaluation cannot find them all.
@@ -82,13 +84,14 @@ class MARSADMM(torch.optim.Optimizer):
         penalty: Any = None,
         operator: Any = None,
         penalty_weight: float = 1.0,
+        penalty_only: bool = False,
         skip_nonfinite: bool = False,
         model: nn.Module | None = None,
         maximize: bool = False,
         fused: bool | None = None,
         replicated: Any = None,
     ) -> None:
-        defaults = {
+        defaults: Group = {
             "lr": 1.0 if lr is None else lr,
             "auto_lr": lr is None,
             "momentum": momentum,
@@ -106,12 +109,19 @@ class MARSADMM(torch.optim.Optimizer):
             "paper": False,
             "adamw": False,
         }
+        if penalty_only:  # a distributed checkpoint must have each key that a group has
+            defaults["penalty_only"] = penalty_only
         if replicated is None and isinstance(model, DistributedDataParallel):
             replicated = model.process_group
-        self._evaluator, self._weights, self._plan = Evaluator(model), Weights(), Plan(replicated)
+        self._evaluator, self._weights, self._plan = (
+            Evaluator(model),
+            Weights(),
+            Plan(replicated, model),
+        )
         self._plan.peers.on_zero_load = self._weights.note_load
         super().__init__(params, defaults)
         self._plan.is_built = True
+        self._plan.peers.watch_for_ddp(self._params())
 
     @classmethod
     def paper(
@@ -125,6 +135,7 @@ class MARSADMM(torch.optim.Optimizer):
         c_alpha: float = 0.8,
         c_beta: float = 0.75,
         beta_1: float = 50,
+        penalty_only: bool = False,
         skip_nonfinite: bool = False,
         model: nn.Module | None = None,
         maximize: bool = False,
@@ -151,6 +162,7 @@ class MARSADMM(torch.optim.Optimizer):
             constants,
             penalty=penalty,
             operator=operator,
+            penalty_only=penalty_only,
             skip_nonfinite=skip_nonfinite,
             model=model,
             maximize=maximize,
@@ -171,6 +183,7 @@ class MARSADMM(torch.optim.Optimizer):
         penalty: Any = None,
         operator: Any = None,
         penalty_weight: float = 1.0,
+        penalty_only: bool = False,
         skip_nonfinite: bool = False,
         maximize: bool = False,
         fused: bool | None = None,
@@ -195,6 +208,7 @@ class MARSADMM(torch.optim.Optimizer):
             penalty=penalty,
             operator=operator,
             penalty_weight=penalty_weight,
+            penalty_only=penalty_only,
             skip_nonfinite=skip_nonfinite,
             maximize=maximize,
             fused=fused,
@@ -282,7 +296,7 @@ class MARSADMM(torch.optim.Optimizer):
             self._weights.to_iterate(plan, states)
         if closure is not None:
             loss, taken = step_with(closure, plan, states, self._evaluator)
-        elif PAPER in [group.rule for group in plan.groups]:
+        elif [own for own in plan.groups if own.rule is PAPER and not own.options.penalty_only]:
             raise RuntimeError(PAPER_NEEDS_CLOSURE)
         else:
             loss, taken = None, take_step(plan, states)
@@ -305,7 +319,7 @@ class MARSADMM(torch.optim.Optimizer):
         Example:
             >>> optimizer.kernels()
         """
-        return {job.kernel for group in self._plan.groups for job in group.jobs if job.kernel}
+        return {own.kernel for group in self._plan.groups for own in group.slots if own.kernel}
 
     def summary(self, model: nn.Module | None = None) -> Summary:
         """Each parameter's manifold, kernel, step size, zeros and distance from its manifold.
@@ -321,7 +335,7 @@ class MARSADMM(torch.optim.Optimizer):
         names = {param: name for name, param in model.named_parameters()} if model else {}
         summary, plan = Summary(), self._current_plan()
         for index, (group, own) in enumerate(zip(self.param_groups, plan.groups)):
-            kernels = {job.param: job.kernel for job in own.jobs}
+            kernels = {slot.param: slot.kernel for slot in own.slots}
             numbered = (f"{index}.{i}" for i in range(len(group["params"])))
             for given, param in zip(group.get("param_names") or numbered, group["params"]):
                 name = names.get(param, given)
@@ -532,5 +546,5 @@ class MARSADMM(torch.optim.Optimizer):
         return self._current_plan().views(self.state)
 
     def _view(self, param: Tensor) -> View:
-        own = next(g for g in self._current_plan().groups if any(j.param is param for j in g.jobs))
+        own = next(g for g in self._current_plan().groups if any(s.param is param for s in g.slots))
         return own.view(own.options.group, param, self.state.get(param, {}))

@@ -15,7 +15,7 @@ RULE_OPTIONS = (*PAPER_CONSTANTS, "betas", "eps")
 _NUMBERS = ("lr", "dampening", "weight_decay", "penalty_weight")
 _FLAGS = ("maximize", "decoupled_weight_decay")
 _OPTIONS = (*_NUMBERS, *_FLAGS, "momentum", "nesterov", "stabilize", "penalty", "operator")
-_OPTIONS += ("skip_nonfinite", "fused", "auto_lr")  # type: ignore[assignment]
+_OPTIONS += ("skip_nonfinite", "fused", "auto_lr", "penalty_only")  # type: ignore[assignment]
 _NOT_IN_FORMAT_2 = ("decoupled_weight_decay", "adamw")
 _FLATTENED_TYPES = {"ShardedTensor", "FlatParameter"}
 
@@ -62,8 +62,8 @@ def check_values(group: Group) -> None:
         raise ValueError(f"stabilize must be None or a positive integer, got {stabilize!r}")
     if not (group["fused"] is None or isinstance(group["fused"], bool)):
         raise TypeError(f"fused must be None, True or False, got {group['fused']!r}")
-    for name in _FLAGS:
-        if group[name] not in (True, False):
+    for name in (*_FLAGS, "penalty_only"):
+        if group.get(name, False) not in (True, False):
             raise TypeError(f"{name} must be True or False, got {group[name]!r}")
     if group["operator"] is not None and group["penalty"] is None:
         raise ValueError("an operator needs a penalty to act on its result")

@@ -1,6 +1,9 @@
 """What passes between the rules and the kernels. _kernels/csrc/module.cpp reads these by name."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
 
 # The estimators of the gradient.
 AVERAGE, HEAVY_BALL, RECURSIVE = range(3)
@@ -26,6 +29,12 @@ class Measures:
     weight: float = 0.0  # the sum of sqrt(s), over the entries that have moved and are not pruned
     travel: float = 0.0  # the sum of sqrt(s) (x - start)^2
     onward: float = 0.0  # <force, start - x>: positive while going on would lower the loss
+    pooled_onward: float = 0.0  # its sum over the parameters that started with this one
+    # This one is taken after the paper's move, and may stay on its device.
+    gap: float | Tensor = 0.0  # |A x - y|^2
+
+    def clear(self) -> None:
+        Measures.__init__(self)
 
 
 @dataclass(slots=True)
@@ -35,7 +44,7 @@ class Coefficients:
     eta: float = 0.0
     rho: float = 0.0
     sign: float = 1.0  # of the gradient, times any clipping
-    shrink: float = 0.0  # decoupled weight decay: the share of x that the step takes off
+    decay: float = 0.0  # decoupled weight decay: the share of x that the step takes off
     beta: float = 0.0
     rescale: float = 1.0  # of the average force, when the loss has become smaller for good
     momentum: float = 0.0  # the weight of the old estimate
@@ -54,8 +63,7 @@ class Coefficients:
     step_size: float = 0.0  # as the user is told it
 
 
-@dataclass(slots=True, eq=False)
-class Facts:
+class Facts(NamedTuple):
     """What a rule knows of a parameter."""
 
     size: int = 1  # entries in the step
@@ -64,6 +72,7 @@ class Facts:
     smallest_entry: float = 0.0  # what a typical entry counts as at least, since x may start at 0
     is_rotation: bool = False  # it is square and orthogonal
     gain: float = 1.0  # the most that the metric magnifies a gradient
+    l1_weight: float = 0.0  # of its first term, if that is a plain L1
     slope: float = 0.0  # the typical entry of the penalties' subgradient
     constrained: bool = False  # some penalty is a constraint, which has no slope
     offset: float = 0.0  # how far the penalties move A x = 0, in units of x
@@ -71,4 +80,3 @@ class Facts:
     removed: float = 0.0  # the share that it has taken out, beyond the zeros of the start
     pulled_to_count: bool = False  # a multiplier brings the others to 0; they are not held there
     by_rows: bool = False  # only some rows take part
-    pooled_onward: float = 0.0  # at a review, the sum over the parameters that started with it

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,21 @@ OPTIONAL = ("previous", "iterate")
 
 # A number, which may still be on a device.
 Coefficient = float | Tensor
+
+
+class Layout(NamedTuple):
+    shape: torch.Size
+    strides: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+
+
+def layout_of(tensor: Tensor) -> Layout:
+    return Layout(tensor.shape, tensor.stride(), tensor.dtype, tensor.device)
+
+
+def as_real_if(wanted: bool, tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if wanted else tensor
 
 
 def identity_like(square: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from .._geometry import Geometry
 from .._penalties.terms import Term
 from .._ranks.shards import local
 from .._records import AVERAGE
-from .._rules import Rule, defaults
+from .._rules import Rule, reach
 from .._rules.common import OPEN_REACH
 from .._rules.given import summed_gain
 from .._tensors import STEPS, Group, State
@@ -80,10 +80,10 @@ def _from_estimate(
         # `scale` was the norm of a typical force, and unit_eta times that the length of a step.
         root = math.sqrt(x.numel())
         typical = old["scale"] / root
-        reach = old["unit_eta"] * gain * typical * math.sqrt(defaults.DELAY + count)
+        found = old["unit_eta"] * gain * typical * math.sqrt(reach.DELAY + count)
         entry = max(float(x.norm()) / root, geometry.smallest_entry(x.shape))
-        most = (defaults.BOLDNESS if geometry.compact else OPEN_REACH) * entry
-        state |= {"reach": min(reach, most), "clock": float(count), "points": count}
+        most = (reach.BOLDNESS if geometry.compact else OPEN_REACH) * entry
+        state |= {"reach": min(found, most), "clock": float(count), "points": count}
         state |= {"power": typical**2, "noise": typical**2, "drive": typical**2}
         state["squares"] = torch.full_like(x.real, typical**2)
     return state

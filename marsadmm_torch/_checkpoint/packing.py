@@ -30,6 +30,7 @@ UNSAID |= {"maximize": False, "decoupled_weight_decay": False}
 
 _SHAPED_LIKE_PARAMETER = {"master", *OPTIONAL, *(key for rule in RULES for key in rule.tensors)}
 _NOT_SAVED = ("penalty", "operator", "fused")
+_OURS_IF_UNSAID = ("penalty_weight", "penalty_only", "skip_nonfinite")
 _GEOOPT_OPTIONS = {"lr", "momentum", "dampening", "weight_decay", "nesterov"}
 _ADAM_OPTIONS = ("lr", "betas", "eps", "weight_decay", "amsgrad")
 _ADAM_SWITCHES = ("amsgrad", "foreach", "capturable", "differentiable")
@@ -126,7 +127,7 @@ def _options(packed: Group, group: Group) -> Group:
         packed = _adam_options(packed, group)
     elif not packed.keys() >= _GEOOPT_OPTIONS:
         raise ValueError("the checkpoint comes from neither MARSADMM, RiemannianSGD nor AdamW")
-    options = {key: group[key] for key in ("penalty_weight", "skip_nonfinite")}
+    options = {key: group[key] for key in _OURS_IF_UNSAID if key in group}
     options |= {key: value for key, value in packed.items() if key not in ("shapes", "manifolds")}
     options = upgraded(options) | {key: group[key] for key in _NOT_SAVED}
     check_values(options)

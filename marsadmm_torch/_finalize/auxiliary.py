@@ -6,24 +6,34 @@ from torch import Tensor
 from .._penalties.terms import Term
 from .._rules.given import summed_gain
 from .._step.view import View
+from .centre import settled
 
 
 def dual(view: View, term: Term) -> Tensor:
-    """Where the zeros are held, it is the average force that they withstand."""
+    """Where zeros or bounds are held, it is the average force that they withstand."""
     if term.is_held(view.geometry, view.rule) and term.dual_key not in view.state:
         force, support = view.load("force"), view.state.get(term.support_key)
         if (buffer := view.load("momentum_buffer")) is not None:
             force = buffer / summed_gain(view.group["momentum"], view.group["dampening"])
         if force is not None and support is not None:
             return force * ~support.to(force.device)
+        if force is not None and not term.is_count:
+            return force * withstands(term, settled(view), force)
     value = view.load(term.dual_key, term.image)
     return (
         torch.zeros_like(term.image) if value is None or value.shape != term.image.shape else value
     )
 
 
+def withstands(box: Term, x: Tensor, force: Tensor) -> Tensor:
+    """Flags for the entries that the force presses against a bound."""
+    return box.prox(x - force.sign() * (x.abs() + 1), 0.0) == x
+
+
 def auxiliary(view: View, term: Term, point: Tensor) -> Tensor:
     """The last y, if the step keeps it. Otherwise the prox at `point`, with the averaged pull."""
+    if term.is_held(view.geometry, view.rule) and not term.is_count:
+        return term.prox(point, 0.0)
     stored, rho = (
         view.load(term.auxiliary_key, term.image),
         view.state.get("rho", 0.0) * term.factor(view.state),

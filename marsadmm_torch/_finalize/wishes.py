@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._operators import BoundOperator
-from .._penalties.traits import asked, is_entrywise, safe_prox, stated
+from .._penalties.traits import asked, is_box, safe_prox
 
 
 class Wish(NamedTuple):
@@ -28,8 +28,7 @@ class Wish(NamedTuple):
         return asked(self.penalty, "kinks", self.y)
 
     def is_box(self) -> bool:
-        is_convex = bool(stated(self.penalty, "is_convex"))
-        return self.is_constraint and is_convex and is_entrywise(self.penalty, self.y.ndim)
+        return is_box(self.penalty, self.y.ndim)
 
 
 class Zeros:

@@ -9,6 +9,7 @@ from .euclidean import Euclidean
 from .folded import Folded, WeightManifold
 from .generic import Generic, unscaled
 from .sphere import Sphere
+from .stereographic import Stereographic
 from .stiefel import Stiefel
 
 __all__ = ["Geometry", "geometry_of", "manifold_of"]
@@ -22,6 +23,7 @@ _FAST: dict[type, Geometry] = {
     geoopt.EuclideanStiefel: Stiefel(),
     geoopt.CanonicalStiefel: CanonicalStiefel(),
 }
+_STEREOGRAPHIC = (geoopt.PoincareBall, geoopt.SphereProjection, geoopt.Stereographic)
 _FOLDED: dict[tuple[object, ...], Geometry] = {}  # shared, so that like layers can be stacked
 
 
@@ -40,6 +42,8 @@ def geometry_of(param: Tensor, free_metric: bool = False) -> Geometry:
         return fast
     if kind is geoopt.CanonicalStiefel and free_metric:
         return _FAST[geoopt.EuclideanStiefel]
+    if kind in _STEREOGRAPHIC and not manifold.k.ndim:
+        return Stereographic(manifold)
     if kind not in _FAST or (kind is geoopt.Sphere and manifold.projector is not None):
         return Generic(manifold)
     return _FAST[kind]

@@ -20,6 +20,7 @@ class Geometry(ABC):
     compiled: int | None = None  # its name in the compiled kernel
     is_plain = False  # there is no constraint
     is_generic = False  # geoopt's own methods do the work
+    may_raise = False  # so a step is tried on copies first
     rotates_by_cayley = False
     holds_zeros = False  # a point can take any pattern of zeros, and stay near
     compact = True  # all points have the same norm
@@ -64,8 +65,8 @@ class Geometry(ABC):
     def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
         return self.gradient(end, v)
 
-    def refit(self, x: Tensor, v: Tensor) -> Tensor:
-        """An average of tangent vectors from near x, made tangent at x."""
+    def carried(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
+        """The average force after a move. Where the next step is projected, it can stay as it is."""
         return v
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:

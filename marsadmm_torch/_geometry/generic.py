@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import geoopt
 import torch
@@ -19,7 +20,7 @@ def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
 
 
 class Generic(Geometry):
-    is_generic = True
+    is_generic = may_raise = True
     transports_by_projection = False
     safe_length = 10.0  # for each point: exponential maps overflow not far beyond it
     tolerance = 1e-2  # some projections are iterative and inexact
@@ -35,7 +36,7 @@ class Generic(Geometry):
         return self._settled(x, self.manifold.retr(x, u), careful)
 
     def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
-        return self.retract(x, self.refit(x, u), careful)
+        return self.retract(x, self.tangent(x, u), careful)
 
     def retract_with(self, x: Tensor, u: Tensor, v: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
         moved, carried = self.manifold.retr_transp(x, u, v)
@@ -44,11 +45,14 @@ class Generic(Geometry):
     def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
         return _transported(self.manifold, start, end, v)
 
-    def refit(self, x: Tensor, v: Tensor) -> Tensor:
-        return _tangent_part(self.manifold, x, v)
+    def carried(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
+        if not self.compact and end.isfinite().all():
+            with suppress(NotImplementedError):
+                v = _if_finite(self.transport(start, end, v), v)
+        return self.tangent(end, v)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.refit(x, u)
+        return _tangent_part(self.manifold, x, u)
 
     def nearest(self, x: Tensor) -> Tensor:
         return projected(self.manifold, x)

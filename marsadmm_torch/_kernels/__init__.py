@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .._geometry import Geometry
+from .._penalties.terms import Term
+from .._ranks.shards import Cut
 from .._tensors import read
 from . import compiled, copies, tensor
-from .chunks import chunks_of, needs_owner
+from .chunks import chunks_of, ties_shards
 from .job import Job
 from .measure import Reading
 
@@ -20,6 +22,9 @@ class Batch(Protocol):
     def measure(self) -> Sequence[Reading] | None:
         """Fills in the jobs' measures, but for those that are still on a device."""
 
+    def pull(self) -> Sequence[Job]:
+        """What must be worked out before the first write. Returns the jobs that it spoils."""
+
     @property
     def move(self) -> Callable[[], object]:
         """Steps the jobs in place, by their coefficients."""
@@ -28,12 +33,20 @@ class Batch(Protocol):
         """The paper's dual step, for the jobs that follow its rule."""
 
 
-def kernel_for(job: Job, x: Tensor, fused: bool | None) -> str:
+def kernel_for(
+    geometry: Geometry,
+    x: Tensor,
+    cut: Cut | None,
+    terms: Sequence[Term],
+    terms_fit: bool,
+    fused: bool | None,
+) -> str:
     """The name of the kernel for points that are laid out like x."""
-    apart = not needs_owner(job)
-    if fused is not False and apart and compiled.takes(job.geometry, job.terms, x):
+    apart = not ties_shards(geometry, cut)
+    if fused is not False and apart and terms_fit and compiled.takes(geometry, x):
         return compiled.NAME
-    traceable = apart and not job.geometry.is_generic and not (job.cut and job.terms)
+    traceable = apart and not geometry.is_generic and not (cut and terms)
+    traceable = traceable and all(term.operator.is_linear for term in terms)
     return tensor.TRACED if fused and traceable else tensor.NAME
 
 
@@ -65,6 +78,9 @@ class _OnCopies:
     def measure(self) -> Sequence[Reading] | None:
         return self._run("measure")
 
+    def pull(self) -> Sequence[Job]:
+        return ()
+
     def move(self) -> None:
         self._run("move", writes=True)
 
@@ -75,7 +91,7 @@ class _OnCopies:
 def batches_of(jobs: list[Job]) -> list[Batch]:
     native, eager, copied = [], [], []
     for job in jobs:
-        if job.needs_copy and job.x is job.point:
+        if job.setup.needs_copy and job.x is job.point:
             copied.append(job)
         elif job.kernel == compiled.NAME:
             native.append(job)

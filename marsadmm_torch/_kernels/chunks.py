@@ -8,25 +8,28 @@ from torch import Tensor
 
 from .._geometry import Geometry
 from .._ranks.owners import Owners
+from .._ranks.shards import Cut
 from .job import Job
 
 # A step's temporaries are a few chunks, and a chunk is a quarter of the entries, within these.
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 2**23, 2**26
 
 
+def ties_shards(geometry: Geometry, cut: Cut | None) -> bool:
+    return cut is not None and any(cut.dim in axes for axes in geometry.axes(len(cut.shape)))
+
+
 def needs_owner(job: Job) -> bool:
-    """Whether the manifold ties the shards together."""
-    cut = job.cut
-    return cut is not None and any(cut.dim in axes for axes in job.geometry.axes(len(cut.shape)))
+    return ties_shards(job.setup.geometry, job.setup.cut)
 
 
 def chunks_of(jobs: Sequence[Job]) -> list[list[Job]]:
     """Jobs that take the same operators, with like shapes side by side. The same on all ranks."""
     alike: dict[object, list[Job]] = {}
     for job in jobs:
-        key = (job.options, job.kernel, job.geometry.is_plain, job.x.dtype, job.x.device)
-        rest = (needs_owner(job), job.earlier is None, job.cut and job.cut.group)
-        alike.setdefault((*key, *rest, job.keys, job.by_rows), []).append(job)
+        key = (job.options, job.kernel, job.setup.geometry.is_plain, job.x.dtype, job.x.device)
+        rest = (needs_owner(job), job.earlier is None, job.setup.cut and job.setup.cut.group)
+        alike.setdefault((*key, *rest, job.setup.keys, job.rows is None), []).append(job)
     sizes = {job: _entries(job) for job in jobs}
     quarter = min(max(sum(sizes.values()) // 4, _SMALLEST_CHUNK), _LARGEST_CHUNK)
     chunks: list[list[Job]] = []
@@ -44,11 +47,11 @@ def chunks_of(jobs: Sequence[Job]) -> list[list[Job]]:
 
 
 def _shape(job: Job) -> torch.Size:
-    return job.cut.shape if job.cut else job.x.shape
+    return job.setup.cut.shape if job.setup.cut else job.x.shape
 
 
 def _entries(job: Job) -> int:
-    return _shape(job).numel() // (job.cut.group.size() if job.cut else 1)
+    return _shape(job).numel() // (job.setup.cut.group.size() if job.setup.cut else 1)
 
 
 def stacked(
@@ -80,9 +83,9 @@ def on_manifolds(
 ) -> list[list[Tensor]]:
     """As `stacked`, for one chunk, with results that are shaped like the points."""
     if not needs_owner(jobs[0]):
-        return stacked(function, [job.geometry for job in jobs], lists, results)
+        return stacked(function, [job.setup.geometry for job in jobs], lists, results)
     owners = owners_of(jobs)
-    geometries = [jobs[index].geometry for index in owners.mine]
+    geometries = [jobs[index].setup.geometry for index in owners.mine]
     found = stacked(function, geometries, owners.gather(lists), results)
     return owners.scatter(found, lists[0][0])
 
@@ -91,7 +94,7 @@ def on_wholes(
     function: Callable[..., Tensor], jobs: Sequence[Job], *lists: Sequence[Tensor]
 ) -> list[Tensor]:
     """function(index, *whole tensors) for each of one chunk's jobs, whatever its manifold."""
-    if jobs[0].cut is None:
+    if jobs[0].setup.cut is None:
         return list(map(function, range(len(jobs)), *lists))
     owners = owners_of(jobs)
     found = list(map(function, owners.mine, *owners.gather(lists)))
@@ -102,11 +105,14 @@ def proxes(
     jobs: Sequence[Job], index: int, u: Sequence[Tensor], steps: Sequence[Any]
 ) -> list[Tensor]:
     """Of each job's term with that index. A shard takes its own where the penalty allows that."""
-    terms = [job.terms[index] for job in jobs]
-    if all(term.acts_apart(job.cut) for term, job in zip(terms, jobs)):
-        return [term.on(job.cut).prox(a, step) for term, job, a, step in zip(terms, jobs, u, steps)]
+    terms = [job.setup.terms[index] for job in jobs]
+    if all(term.acts_apart(job.setup.cut) for term, job in zip(terms, jobs)):
+        return [
+            term.on(job.setup.cut).prox(a, step)
+            for term, job, a, step in zip(terms, jobs, u, steps)
+        ]
     return on_wholes(lambda place, whole: terms[place].prox(whole, steps[place]), jobs, u)
 
 
 def owners_of(jobs: Sequence[Job]) -> Owners:
-    return Owners([job.cut for job in jobs if job.cut])
+    return Owners([job.setup.cut for job in jobs if job.setup.cut])

@@ -5,8 +5,10 @@ import importlib
 import math
 import os
 import struct
+from collections import deque
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from operator import call
 from typing import Any
 
 import torch
@@ -16,9 +18,9 @@ from torch.utils.dlpack import to_dlpack
 
 from .._geometry import Geometry
 from .._geometry.base import CANONICAL, PLAIN, SPHERE
-from .._penalties.terms import Term
 from .._runtime.warn import warn
-from .._tensors import laid_like
+from .._tensors import dot, laid_like
+from . import pulls
 from .job import Job
 
 try:
@@ -50,10 +52,9 @@ if native:
     configure(os.environ.get("MARSADMM_INSTRUCTIONS"))
 
 
-def takes(geometry: Geometry, terms: Sequence[Term], x: Tensor) -> bool:
-    simple = len(terms) <= 1 and all(term.is_simple() for term in terms)
+def takes(geometry: Geometry, x: Tensor) -> bool:
     in_memory = x.is_cpu and type(x) is Tensor
-    if not (simple and in_memory and geometry.compiled is not None):
+    if not (in_memory and geometry.compiled is not None):
         return False
     if native is None:
         warn(
@@ -100,13 +101,34 @@ def _packed(head: list[Any], shape: tuple[int, ...], strides: tuple[int, ...]) -
 class Batch:
     """Jobs whose tensors the C++ has bound. It holds their memory for as long as this lives."""
 
-    __slots__ = ("_bound", "move")
+    __slots__ = ("_bound", "move", "pulled")
 
     def __init__(self, bound: object) -> None:
-        self._bound, self.move = bound, partial(native.move, bound)
+        self._bound, self.move = bound, partial[object](native.move, bound)
+        self.pulled: dict[int, Job] = {}  # by their places, those with terms that run in torch
 
     def measure(self) -> None:
+        for place, job in self.pulled.items():
+            if job.reviews:
+                native.hand(self._bound, place, pulls.multipliers_of(job), None)
         native.measure(self._bound)
+        for job in self.pulled.values():
+            if job.facts.constrained and job.setup.rule.scaled:
+                job.measures.outside += sum(pulls.squared_misses(job))
+
+    def pull(self) -> Sequence[Job]:
+        if not self.pulled:
+            return ()
+        writes: list[Any] = [self.move]
+        for place, job in self.pulled.items():
+            whole, prompt, dual_steps = pulls.pull_of(job)
+            is_trusted = all(term.trusted for term in job.setup.pulling)
+            if not (is_trusted or dot(whole, whole) < job.setup.largest_square):
+                return [job]
+            native.hand(self._bound, place, whole, prompt)
+            writes += dual_steps
+        self.move = partial(deque, map(call, writes), 0)  # C functions only, as a step needs
+        return ()
 
     def ascend(self) -> None:
         native.ascend(self._bound)
@@ -115,17 +137,25 @@ class Batch:
 def as_they_are(jobs: list[Job]) -> Batch | None:
     """None if some tensor is not laid out as its job's form says."""
     bound = native.bind(jobs, torch.get_num_threads())
-    return None if bound is None else Batch(bound)
+    if bound is None:
+        return None
+    batch = Batch(bound)
+    for place, job in enumerate(jobs):
+        if job.setup.pulling:
+            batch.pulled[place] = job
+    return batch
+
+
+def form_for(job: Job) -> bytes | None:
+    return form_of(job.setup.geometry, job.x.shape, job.x.stride(), job.x.dtype)
 
 
 def converted(jobs: list[Job]) -> Batch:
     """With gradients that are laid out like x."""
     for job in jobs:
-        x = job.x
-        job.form = form_of(job.geometry, x.shape, x.stride(), x.dtype)
-        job.gradient = laid_like(job.gradient, x)
-        if job.earlier is not None:
-            job.earlier, job.previous = laid_like(job.earlier, x), laid_like(job.previous, x)
+        job.form, job.gradient = form_for(job), laid_like(job.gradient, job.x)
+        if job.earlier is not None and job.previous is not None:
+            job.earlier, job.previous = (laid_like(t, job.x) for t in (job.earlier, job.previous))
     if (batch := as_they_are(jobs)) is None:
         raise ValueError("a gradient or the optimizer's state no longer has its parameter's layout")
     return batch

@@ -24,7 +24,7 @@ def copy_points(jobs: list[Job]) -> None:
     jobs = [job for job in jobs if job.x is job.point]
     halves = [job for job in jobs if "master" in job.tensors]
     for job in jobs:
-        if job.has_gaps and job.rows is None:
+        if job.setup.has_gaps and job.rows is None:
             job.x = job.point.clone(memory_format=torch.contiguous_format)
         elif job.rows is not None or "master" not in job.tensors:
             job.x = _copy(job.point, job.rows)
@@ -35,9 +35,21 @@ def copy_points(jobs: list[Job]) -> None:
             job.x = x
 
 
-def copy_state(job: Job) -> None:
-    job.originals = {k: job.tensors[k] for k in job.keys if k != "master" and k in job.tensors}
-    job.tensors = job.tensors | {key: _copy(own, job.rows) for key, own in job.originals.items()}
+def copy_state(job: Job, read_only: tuple[str, ...] = ()) -> None:
+    found = {k: job.tensors[k] for k in job.setup.keys if k != "master" and k in job.tensors}
+    job.tensors = job.tensors | {key: _copy(own, job.rows) for key, own in found.items()}
+    job.originals = {key: own for key, own in found.items() if key not in read_only}
+
+
+def clamp(job: Job) -> None:
+    """After the move, and before any copy goes back. The average keeps within the bounds too."""
+    points = [job.x, job.tensors.get("average")]
+    if job.originals is None:
+        points.append(job.tensors.get("master"))
+    for term in job.setup.boxes:
+        for point in points:
+            if point is not None:
+                point.copy_(term.on(job.setup.cut).prox(point, 0.0))
 
 
 def write_back(jobs: list[Job]) -> None:
@@ -53,4 +65,4 @@ def write_back(jobs: list[Job]) -> None:
             else:
                 put_rows(original, job.rows, copy)
     for pairs in by_dtype.values():
-        torch._foreach_copy_(*zip(*pairs))
+        torch._foreach_copy_([old for old, _ in pairs], [new for _, new in pairs])

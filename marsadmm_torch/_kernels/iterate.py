@@ -51,7 +51,7 @@ class Chunk:
             gradient=[job.gradient for job in jobs],
             earlier=[job.earlier for job in jobs] if corrected else None,
             previous=[job.previous for job in jobs] if corrected else None,
-            memory=listed(jobs, jobs[0].rule.memory),
+            memory=listed(jobs, jobs[0].setup.rule.memory),
             squares=listed(jobs, "squares"),
             average=listed(jobs, "average"),
             splits=[
@@ -60,22 +60,22 @@ class Chunk:
                     duals=listed(jobs, term.dual_key),
                     supports=listed(jobs, term.support_key),
                 )
-                for term in jobs[0].terms
+                for term in jobs[0].setup.terms
             ],
             careful=careful,
             orthogonalised=jobs[0].coefficients.orthogonalised,
         )
 
     def is_plain(self) -> bool:
-        return self.jobs[0].geometry.is_plain
+        return self.jobs[0].setup.geometry.is_plain
 
     def is_generic(self) -> bool:
-        return any(job.geometry.is_generic for job in self.jobs)
+        return any(job.setup.geometry.is_generic for job in self.jobs)
 
 
 def iterate(t: Chunk, c: Columns) -> dict[int, Tensors]:
     """One iteration, but for the paper's dual step. Only torch.compile needs what it returns."""
-    estimator = t.jobs[0].rule.estimator
+    estimator = t.jobs[0].setup.rule.estimator
     if estimator == AVERAGE:
         return _averaged(t, c)
     (_heavy_ball if estimator == HEAVY_BALL else _recursive)(t, c)
@@ -96,12 +96,13 @@ def _averaged(t: Chunk, c: Columns) -> dict[int, Tensors]:
         _update_duals(t, c, excesses)
         excesses = {}
     if t.squares is not None and t.is_plain():  # one operator scales and moves
-        lists.times_(t.x, c["unshrunk"])
+        lists.times_(t.x, c["undecayed"])
         lists.add_quotient_(t.x, direction, _scales(t, c), c["minus_eta"])
         _hold_zeros(t, t.x)
     else:
         direction = _scale(t, c, direction)
-        _move(t, c, direction)
+        # On a curved manifold, an old force that was left as it is could grow without bound.
+        _move(t, c, direction, carried=t.memory if t.is_generic() else None)
     if t.average is not None:
         lists.blend_(t.average, t.x, c["averaged"])
     _update_duals(t, c, excesses)
@@ -117,9 +118,6 @@ def _estimate(t: Chunk, c: Columns) -> tuple[Tensors, dict[int, Tensors]]:
         torch._foreach_add_(change, force)
         force = change
     force = _projected(t, _with_pulls(t, force, pulls))
-    if t.is_generic():
-        refitted = [job.geometry.refit(x, v) for job, x, v in zip(t.jobs, t.x, t.memory)]
-        torch._foreach_copy_(t.memory, refitted)
     lists.blend_(t.memory, force, c["added"])
     if t.squares is not None:
         _update_squares(t, c, force)
@@ -159,7 +157,7 @@ def _update_duals(t: Chunk, c: Columns, excesses: dict[int, Tensors]) -> None:
 def _update_squares(t: Chunk, c: Columns, force: Tensors) -> None:
     lists.times_(t.squares, c["squares_decay"])
     if t.is_generic() or force[0].is_complex():
-        powers = [job.geometry.squares(x, f) for job, x, f in zip(t.jobs, t.x, force)]
+        powers = [job.setup.geometry.squares(x, f) for job, x, f in zip(t.jobs, t.x, force)]
         lists.add_(t.squares, powers, c["squares_added"])
     else:
         lists.add_product_(t.squares, force, force, c["squares_added"])
@@ -234,12 +232,13 @@ def _gradient(raw: Tensors, points: Tensors, c: Columns) -> Tensors:
 
 
 def _images(t: Chunk, index: int) -> Tensors:
-    return [job.terms[index].operator.apply(x) for job, x in zip(t.jobs, t.x)]
+    return [job.setup.terms[index].operator.apply(x) for job, x in zip(t.jobs, t.x)]
 
 
 def _pulled_back(t: Chunk, index: int, pulls: Tensors) -> Tensors:
     return [
-        job.terms[index].operator.pull_back(x, pull) for job, x, pull in zip(t.jobs, t.x, pulls)
+        job.setup.terms[index].operator.pull_back(x, pull)
+        for job, x, pull in zip(t.jobs, t.x, pulls)
     ]
 
 
@@ -282,26 +281,27 @@ def _projected(t: Chunk, u: Tensors) -> Tensors:
 
 def _hold_zeros(t: Chunk, tensors: Tensors) -> None:
     for split in t.splits:
-        if split.duals is None:
+        if split.duals is None and split.supports is not None:
             torch._foreach_mul_(tensors, split.supports)
 
 
 def _move(t: Chunk, c: Columns, u: Tensors, carried: Tensors | None = None) -> None:
     """x = R_x(u), with decoupled decay. `carried` goes along, and u is used up."""
     if t.is_plain():
-        lists.times_(t.x, c["unshrunk"])
+        lists.times_(t.x, c["undecayed"])
         torch._foreach_add_(t.x, u)
         _hold_zeros(t, t.x)
         return
-    if t.is_generic() and not lists.all_are(c["minus_shrink"], 0):
-        lists.add_(u, _projected(t, t.x), c["minus_shrink"])
+    if t.is_generic() and not lists.all_are(c["minus_decay"], 0):
+        lists.add_(u, _projected(t, t.x), c["minus_decay"])
     _hold_zeros(t, t.x)
     _hold_zeros(t, u)
 
     def retract(geometry: Any, x: Tensor, u: Tensor, *v: Tensor) -> tuple[Tensor, ...]:
-        if v:
+        if v and t.jobs[0].setup.rule.estimator == HEAVY_BALL:
             return geometry.retract_with(x, u, *v, t.careful)
-        return ((geometry.retract if t.squares is None else geometry.retract_any)(x, u, t.careful),)
+        moved = (geometry.retract if t.squares is None else geometry.retract_any)(x, u, t.careful)
+        return (moved, geometry.carried(x, moved, *v)) if v else (moved,)
 
     moving = [t.x] if carried is None else [t.x, carried]
     moved = on_manifolds(retract, t.jobs, t.x, u, *moving[1:], results=len(moving))

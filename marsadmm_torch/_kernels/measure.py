@@ -53,10 +53,10 @@ def _of_stored(jobs: list[Job]) -> Iterator[Reading]:
     """These need no temporary, and so no chunks."""
     yield from _sizes(jobs, "gradient", [job.gradient for job in jobs])
     yield from _sizes(jobs, "point", [job.x for job in jobs])
-    wanted = [job for job in jobs if job.reviews or not job.rule.scaled]
+    wanted = [job for job in jobs if job.reviews or not job.setup.rule.scaled]
     wanted = [job for job in wanted if job.memory() is not None]
     yield from _sizes(wanted, "memory", [job.memory() for job in wanted])
-    weighted = [job for job in jobs if any(not term.is_count for term in job.terms)]
+    weighted = [job for job in jobs if job.setup.is_weighted]
     yield from _sizes(weighted, "checksum", [job.gradient for job in weighted], order=1)
 
 
@@ -66,23 +66,27 @@ def _of_differences(chunk: list[Job]) -> Iterator[Reading]:
         yield from _sizes(chunk, "lag", lists.minus(averages, xs))
     if chunk[0].earlier is not None:
         gradients = cast([job.gradient for job in chunk], xs)
-        yield from _sizes(chunk, "correction", lists.minus(gradients, [j.earlier for j in chunk]))
+        yield from _sizes(
+            chunk,
+            "correction",
+            lists.minus(gradients, [j.earlier for j in chunk if j.earlier is not None]),
+        )
 
 
 def _of_manifolds(chunk: list[Job]) -> Iterator[Reading]:
     first, xs = chunk[0], [job.x for job in chunk]
-    if first.geometry.is_plain:
+    if first.setup.geometry.is_plain:
         return
     if needs_owner(first):
         owners = owners_of(chunk)
         chunk, (xs,) = [chunk[index] for index in owners.mine], owners.gather([xs])
-    (errors,) = stacked(_violation, [job.geometry for job in chunk], [xs], 1)
+    (errors,) = stacked(_violation, [job.setup.geometry for job in chunk], [xs], 1)
     if present := [(job, error) for job, error in zip(chunk, errors) if error.numel()]:
         for (job, _), most in zip(present, lists.norms([e for _, e in present], torch.inf)):
             yield Reading(job, "violation", most)
     for job in chunk:
-        wanted = job.terms or "average" in job.tensors
-        if wanted and (gain := job.geometry.measure_gain(job.x)) is not None:
+        wanted = job.setup.terms or "average" in job.tensors
+        if wanted and (gain := job.setup.geometry.measure_gain(job.x)) is not None:
             yield Reading(job, "gain", gain)
 
 
@@ -92,10 +96,10 @@ def _violation(geometry: Geometry, x: Tensor) -> tuple[Tensor]:
 
 def _of_terms(chunk: list[Job]) -> Iterator[Reading]:
     first = chunk[0]
-    for index, term in enumerate(first.terms):
-        terms = [job.terms[index] for job in chunk]
-        bounded = first.rule.scaled and term.is_constraint()
-        if first.dual(index) is None or not (bounded or first.rule.estimator == RECURSIVE):
+    for index, term in enumerate(first.setup.terms):
+        terms = [job.setup.terms[index] for job in chunk]
+        bounded = first.setup.rule.scaled and term.is_constraint()
+        if first.dual(index) is None or not (bounded or first.setup.rule.estimator == RECURSIVE):
             continue
         images = [own.operator.apply(job.x) for own, job in zip(terms, chunk)]
         if not bounded:
@@ -118,7 +122,7 @@ def _of_the_way(chunk: list[Job]) -> Iterator[Reading]:
     ways = lists.minus(listed(chunk, "start"), xs)
     if xs[0].is_complex():
         ways = [way.abs() for way in ways]
-    for index, term in enumerate(chunk[0].terms):
+    for index, term in enumerate(chunk[0].setup.terms):
         if term.is_count and term.is_direct and chunk[0].dual(index) is not None:
             torch._foreach_mul_(ways, listed(chunk, term.support_key))  # being pruned is no travel
     # Each sum is taken as a squared norm, which one operator gives for a whole list.
@@ -131,19 +135,15 @@ def _of_the_way(chunk: list[Job]) -> Iterator[Reading]:
     yield from _sizes(chunk, "travel", roots)
 
 
-def _multiplier(job: Job, index: int) -> Tensor:
+def multiplier(job: Job, term: Term) -> Tensor:
     """A' lambda. Under an operator it lags far behind x, so minus a subgradient takes its place."""
-    term = job.terms[index]
-    if (
-        term.is_direct
-        or term.is_count
-        or not (rho := _STIFFER * job.state["rho"] * term.factor(job.state))
-    ):
-        return term.operator.pull_back(job.x, job.dual(index))
-    u = term.operator.apply(job.x)
-    return term.operator.pull_back(
-        job.x, rho * (term.prox(u, job.options.penalty_weight / rho) - u)
-    )
+    rho = _STIFFER * job.state["rho"] * term.factor(job.state)
+    if term.is_direct:
+        return job.tensors[term.dual_key]
+    u, adjoint = term.operator.at(job.x.detach())
+    if term.is_count or not rho:
+        return adjoint(job.tensors[term.dual_key])
+    return adjoint(rho * (term.prox(u, job.options.penalty_weight / rho) - u))
 
 
 def _onward(chunk: list[Job], xs: Tensors) -> list[Reading]:
@@ -151,14 +151,14 @@ def _onward(chunk: list[Job], xs: Tensors) -> list[Reading]:
     first, options = chunk[0], chunk[0].options
     ends = [job.tensors["average"] if job.to_average else job.x for job in chunk]
     ways = lists.minus(listed(chunk, "start"), ends)
-    if not first.geometry.is_plain:
+    if not first.setup.geometry.is_plain:
         (ways,) = on_manifolds(lambda geometry, x, u: (geometry.tangent(x, u),), chunk, xs, ways)
     forces = cast([job.gradient for job in chunk], xs)
     if options.weight_decay:
         forces = list(torch._foreach_add(forces, xs, alpha=options.sign * options.weight_decay))
-    for index in range(len(first.terms)):
+    for index in range(len(first.setup.terms)):
         if first.dual(index) is not None:
-            multipliers = [_multiplier(job, index) for job in chunk]
+            multipliers = [multiplier(job, job.setup.terms[index]) for job in chunk]
             forces = list(torch._foreach_sub(forces, multipliers, alpha=options.sign))
     products = list(torch._foreach_mul([force.conj() for force in forces], ways))
     del forces, ways

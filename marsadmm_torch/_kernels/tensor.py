@@ -1,11 +1,12 @@
 """The tensor kernel: torch's own operators, on a chunk of jobs at a time."""
 
+from collections.abc import Sequence
 from itertools import chain
 
 import torch
 from torch import Tensor
 
-from .._records import RECURSIVE, Measures
+from .._records import RECURSIVE
 from . import lists, traced
 from .iterate import Chunk, Columns, gaps, iterate
 from .job import Job
@@ -21,8 +22,11 @@ class Batch:
     def measure(self) -> list[Reading]:
         for jobs in self.chunks:
             for job in jobs:
-                job.measures = Measures()
+                job.measures.clear()
         return list(readings(self.chunks))
+
+    def pull(self) -> Sequence[Job]:
+        return ()
 
     def move(self) -> None:
         for jobs in chain.from_iterable(map(_by_direction, self.chunks)):
@@ -32,7 +36,7 @@ class Batch:
 
     def ascend(self) -> None:
         for jobs in self.chunks:
-            if jobs[0].rule.estimator != RECURSIVE:
+            if jobs[0].setup.rule.estimator != RECURSIVE:
                 continue
             chunk, beta = Chunk.of(jobs), jobs[0].coefficients.beta  # a group has one
             beta = beta.to(chunk.x[0]) if isinstance(beta, Tensor) else beta
@@ -58,10 +62,10 @@ def move_alone(job: Job, careful: bool) -> None:
 
 
 def _note_gaps(chunk: Chunk) -> None:
-    if chunk.jobs[0].rule.estimator == RECURSIVE and chunk.splits:
+    if chunk.jobs[0].setup.rule.estimator == RECURSIVE and chunk.splits:
         norms = [torch.stack(lists.norms(gaps(chunk, i))) for i in range(len(chunk.splits))]
         for job, gap in zip(chunk.jobs, torch.stack(norms).square().sum(0).unbind()):
-            job.gap = gap
+            job.measures.gap = gap
 
 
 def _columns(jobs: list[Job]) -> Columns:
@@ -72,9 +76,9 @@ def _columns(jobs: list[Job]) -> Columns:
         c = job.coefficients
         row = {name: getattr(c, name) for name in c.__slots__}
         row |= {"minus_eta": -c.eta, "minus_added": -c.added, "pull_move": -c.eta * c.pull_gain}
-        row |= {"minus_shrink": -c.shrink, "unshrunk": 1 - c.shrink}
+        row |= {"minus_decay": -c.decay, "undecayed": 1 - c.decay}
         row |= {"floor_squared": c.floor**2 + limits.tiny, "weight_decay": options.weight_decay}
-        for index, term in enumerate(job.terms):
+        for index, term in enumerate(job.setup.terms):
             rho = c.rho * term.factor(job.state)
             inverse = 1 / rho if rho else 0.0
             row |= {f"rho{index}": rho, f"minus_inverse{index}": -inverse}

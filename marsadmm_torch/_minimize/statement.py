@@ -35,7 +35,7 @@ class Stated(NamedTuple):
 
 
 def groups_of(params: Any, penalty: Any, operator: Any) -> list[Group]:
-    given = [params] if isinstance(params, Tensor | dict) else list(params)
+    given: list[Any] = [params] if isinstance(params, Tensor | dict) else list(params)
     if not given:
         raise ValueError("minimize got no parameters")
     groups = []

@@ -16,7 +16,7 @@ from .._tensors import Coefficient, Group, State, working_dtype
 from .counts import Count, GroupSparsity, KeepZeros, Sparsity
 from .entrywise import L1
 from .strength import Strength, strength_of
-from .traits import asked, is_bare, safe_prox, settings, stated, with_tensors
+from .traits import asked, is_bare, is_box, safe_prox, settings, stated, with_tensors
 
 _PREFIXES = ("auxiliary", "dual", "support")
 
@@ -57,18 +57,19 @@ class Term:
         return 1 / (self.sharers * self.norm(state) ** 2) if self.sharers else 1.0
 
     def l1_weight(self) -> float | None:
-        """The weight, if this is one threshold on a real x, which the kernels have built in."""
-        is_l1 = type(self.penalty) is L1 and self.is_direct and not self.image.is_complex()
-        return self.penalty.weight if is_l1 and type(self.penalty.weight) is float else None
+        """The weight, if this is one threshold on a real x."""
+        return self.penalty.weight if self.is_simple() and not self.is_count else None
 
     def is_simple(self) -> bool:
-        """Whether y comes from one threshold or one mask, entry by entry."""
-        return self.l1_weight() is not None or (self.is_count and self.is_direct)
+        is_real = self.is_count or not self.image.is_complex()
+        return self.is_direct and is_real and is_built_in(self.penalty, None)
 
     def is_held(self, geometry: Geometry, rule: Rule) -> bool:
         """Whether x itself meets it at every step, so that no multiplier has to pull it there."""
-        free = geometry.holds_zeros and rule.estimator != RECURSIVE
-        return free and self.is_count and self.is_direct
+        if self.is_count:
+            return self.is_direct and geometry.holds_zeros and rule.estimator != RECURSIVE
+        is_clamped = self.is_direct and geometry.is_plain and rule.scaled
+        return is_clamped and is_box(self.penalty, self.image.ndim)
 
     def can_be_sharded(self) -> bool:
         """A structure that ties all entries together would have each rank solve for all of them."""
@@ -117,6 +118,12 @@ class Term:
             found = strength_of(self.prox, self.image, self._typical_entry(), constrained)
             self._probed = settings(self.penalty), found
         return self._probed[1]
+
+
+def is_built_in(penalty: Any, operator: Any) -> bool:
+    """Whether y comes from one threshold or one mask, which the kernels apply by themselves."""
+    is_l1 = type(penalty) is L1 and type(penalty.weight) is float
+    return operator is None and (is_l1 or isinstance(penalty, Count))
 
 
 def is_split_key(key: str) -> bool:

@@ -11,7 +11,8 @@ from torch import Tensor
 def stated(penalty: Any, name: str) -> Any:
     """That member, or None. What a class says of its prox does not hold for a subclass's."""
     inherited = name not in getattr(penalty, "__dict__", ())
-    return None if inherited and _is_outdated(type(penalty), name) else getattr(penalty, name, None)
+    kind: type = type(penalty)
+    return None if inherited and _is_outdated(kind, name) else getattr(penalty, name, None)
 
 
 @lru_cache(maxsize=1024)
@@ -40,6 +41,12 @@ def safe_prox(penalty: Any, u: Tensor, step: Any) -> Tensor:
 
 def is_entrywise(penalty: Any, ndim: int) -> bool:
     return all(asked(penalty, "separates", dim, ndim or 1) for dim in range(ndim or 1))
+
+
+def is_box(penalty: Any, ndim: int) -> bool:
+    """A convex set that treats each entry apart is an interval for each."""
+    is_convex_set = stated(penalty, "is_constraint") and stated(penalty, "is_convex")
+    return bool(is_convex_set) and is_entrywise(penalty, ndim)
 
 
 def acts_by_rows(penalty: Any, ndim: int) -> bool:

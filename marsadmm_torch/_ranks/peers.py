@@ -1,27 +1,23 @@
 """The other ranks, and the wrappers of torch.distributed that an optimizer works under."""
 
-import gc
-import sys
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch.distributed as dist
-from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor, nn
 
-from .._kernels.job import Job
 from .._runtime.warn import warn
 from .._tensors import Group
 from .shards import is_dtensor, local
 from .team import Team, align, replica_groups, team_of
+from .wrappers import ReplicatedModels, sharded_modules, zero_in_the_making
 
 _HAS_RANKS = dist.is_available()
-_PERIOD = 100  # steps: rounding alone moves the ranks little, if they share their decisions
 
 
 class Peers:
-    def __init__(self, replicated: Any) -> None:
+    def __init__(self, replicated: Any, model: nn.Module | None) -> None:
         is_group = _HAS_RANKS and isinstance(replicated, dist.ProcessGroup)
         if not (replicated is None or isinstance(replicated, bool) or is_group):
             raise TypeError(
@@ -32,7 +28,10 @@ class Peers:
         self.team: Team | None = None
         self.zero: Any = None  # a weak reference to the ZeroRedundancyOptimizer around us
         self.on_zero_load: Callable[[], None] = lambda: None
-        self._ddp: weakref.WeakSet[Any] = weakref.WeakSet()
+        if _HAS_RANKS and (zero := zero_in_the_making()) is not None:
+            self.zero = weakref.ref(zero)
+            zero.register_load_state_dict_post_hook(lambda _: self.on_zero_load())
+        self._model, self._ddp = model, ReplicatedModels(model)
         self._fsdp: weakref.WeakSet[Any] = weakref.WeakSet()
         self._unsaid = replicated is None
 
@@ -41,24 +40,17 @@ class Peers:
         if self.replicated is None:
             self.replicated, self.searched, self._unsaid = True, False, False
 
+    def watch_for_ddp(self, params: Sequence[Tensor]) -> None:
+        if self.replicated and not self.zero and _HAS_RANKS and dist.is_initialized():
+            self._ddp.watch(params)
+
     def search(self, groups: list[Group]) -> None:
-        """No wrapper leaves a sign on what it wraps, so they are sought among all objects."""
+        """Works out who takes the steps together."""
         if not (_HAS_RANKS and dist.is_initialized()):
             return
         params = [param for group in groups for param in group["params"]]
-        zero = _imported("torch.distributed.optim", "ZeroRedundancyOptimizer")
-        fsdp = _imported("torch.distributed.fsdp", "FSDPModule")
-        kinds, ours = (DistributedDataParallel, *zero, *fsdp), set(params)
-        for found in [own for own in gc.get_objects() if issubclass(type(own), kinds)]:
-            if isinstance(found, fsdp) and any(map(is_dtensor, params)):
-                self._fsdp.add(found)
-            is_ddp = isinstance(found, DistributedDataParallel) and hasattr(found, "_join_config")
-            if is_ddp and not ours.isdisjoint(found.parameters()):
-                self._ddp.add(found)
-            plan = getattr(vars(found).get("optim"), "_plan", None)
-            if isinstance(found, zero) and plan and plan.peers is self and not self.zero:
-                self.zero = weakref.ref(found)
-                found.register_load_state_dict_post_hook(lambda _: self.on_zero_load())
+        if any(map(is_dtensor, params)):
+            self._fsdp.update(sharded_modules(self._model))
         group = dist.group.WORLD if self.replicated is True else self.replicated
         # Under ZeRO each rank steps other parameters.
         self.replicas = group if group and group.size() > 1 and not self.zero else None
@@ -74,24 +66,14 @@ class Peers:
                 "DistributedDataParallel, pass replicated=True, or ranks that round differently "
                 "will drift apart. If each has its own, pass replicated=False."
             )
-        for model in self._ddp if self.replicas else ():
+        self._ddp.stop_watching()
+        for model in self._ddp.found if self.replicas else ():
             if model._join_config.enable and not model._join_config.throw_on_early_termination:
                 raise RuntimeError(
                     "under Join a rank that has run out of batches takes no steps, so the ranks' "
                     "optimizers cannot be kept together. Give all ranks as many batches, as "
                     "DistributedSampler does, or pass throw_on_early_termination=True."
                 )
-
-    def join_measures(self, jobs: Sequence[Job]) -> None:
-        if self.team and jobs:
-            joined = self.team.joined([job.measures for job in jobs], [job.cut for job in jobs])
-            for job, measures in zip(jobs, joined):
-                job.measures = measures
-
-    def keep_together(self, jobs: Sequence[Job]) -> None:
-        """Now and then, all ranks take the first one's parameters and state."""
-        due = [job for job in jobs if job.options.step % _PERIOD == 0]
-        self.align([(j.param, t) for j in due for t in (j.param, *map(j.state.get, j.keys))])
 
     def align(self, tensors: Sequence[tuple[Tensor, Any]]) -> None:
         """Each tensor, which belongs to that parameter, takes the first replica's values."""
@@ -134,9 +116,3 @@ class Peers:
                     if any(gradient is not None for gradient in pending):
                         return True
         return False
-
-
-def _imported(module: str, name: str) -> Any:
-    """A tuple with that class, or an empty one if nobody has imported it."""
-    kind = getattr(sys.modules.get(module), name, None)
-    return (kind,) if kind else ()

@@ -12,7 +12,7 @@ from .._records import Measures
 from .._tensors import upload
 from .shards import Cut, is_dtensor
 
-_FIELDS = [field.name for field in fields(Measures)]
+_FIELDS = [field.name for field in fields(Measures) if field.name != "gap"]
 _BUCKET_ENTRIES = 2**24
 
 
@@ -28,13 +28,15 @@ class Team:
             dist.all_reduce(table, group=group)
         return table.tolist()
 
-    def joined(self, measures: Sequence[Measures], cuts: Sequence[Cut | None]) -> list[Measures]:
+    def join(self, measures: Sequence[Measures], cuts: Sequence[Cut | None]) -> None:
         """Sums over shards and means over replicas, so that all ranks decide alike."""
         shares = [(cut.group.size() if cut else 1) / self.size for cut in cuts]
         table = [
             [share * getattr(own, name) for name in _FIELDS] for own, share in zip(measures, shares)
         ]
-        return [Measures(**dict(zip(_FIELDS, row))) for row in self.summed(table)]
+        for own, row in zip(measures, self.summed(table)):
+            for name, value in zip(_FIELDS, row):
+                setattr(own, name, value)
 
 
 def team_of(params: Sequence[Any], replicas: Any) -> Team | None:

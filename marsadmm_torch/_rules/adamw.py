@@ -11,11 +11,10 @@ from .common import (
     Options,
     Rule,
     Start,
-    floor_of,
     scaled_length,
-    scaled_rho,
     set_step,
 )
+from .stiffness import floor_of, scaled_rho
 
 
 def decide(

@@ -4,7 +4,7 @@ from functools import lru_cache
 from math import sqrt
 
 from .._records import Coefficients, Facts, Measures
-from .common import Numbers
+from .common import OFF, Numbers
 
 LONGEST_MEMORY, QUIET_MEMORY = 100, 20
 QUIET = 1 / 7  # of the motion under pure noise, which is about alpha
@@ -33,6 +33,12 @@ def memories(
         return alpha, alpha / 2 if alpha * steps > 2 else 1 / steps
     held = slope / (sqrt(noise) + slope) if slope else 0.0
     least = (1 - motion / quiet) / QUIET_MEMORY if momentum is None else 0.0
+    if "quiet_alpha" in OFF:
+        least = 0
+    if "held" in OFF:
+        held = 0
+    if "quiet_gamma" in OFF:
+        return max(alpha, least), max(alpha / 2, 1 / steps)
     return max(alpha, least), max(1 / steps, min(motion + held, quiet) / QUIET / 2)
 
 
@@ -58,7 +64,7 @@ def has_settled(state: Numbers, slope: float, lag: float) -> bool:
 def set_averages(c: Coefficients, alpha: float, trust: float, averaged: float) -> None:
     """An average lags and would oscillate. The new force, or its correction, damps that."""
     c.added, c.correction = alpha, trust * (1 - alpha) / alpha
-    c.fresh = 0.6 * sqrt(alpha) * (1 - trust)
+    c.fresh = 0.6 * sqrt(alpha) * (1 - trust) * ("fresh" not in OFF)
     c.pull_gain, c.averaged = (1 - c.fresh) * (1 - alpha), averaged
 
 

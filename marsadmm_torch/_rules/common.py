@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
-from math import hypot, sqrt
+from math import sqrt
 from typing import Any
 
 from .._records import Coefficients, Facts, Measures
@@ -11,7 +11,8 @@ from .._tensors import STEPS, Group
 
 # rho stops growing once a scheduler has cut the step this far: it magnifies rounding errors.
 DEEPEST_CUT = 0.1
-NOISE_SHARE = 0.25  # of the force's size, in rho
+OFF = set()
+KK = dict(M=1, cap=1, first=1, cut=0.1)
 OPEN_REACH = 0.8  # in typical entries: the most, where the manifold does not bound the distance
 
 Numbers = Mapping[str, Any]
@@ -36,6 +37,7 @@ class Options:
         self.weight_decay = decay - self.decoupled_decay  # coupled: it adds to the gradient
         self.penalty_weight = float(group["penalty_weight"])
         self.sign = -1.0 if group["maximize"] else 1.0
+        self.penalty_only: bool = "penalty_only" in group and group["penalty_only"]
         self.trust: float = group["trust"]
 
 
@@ -72,7 +74,7 @@ def set_step(c: Coefficients, options: Options, facts: Facts, eta: float, rho: f
     """The coefficients that every rule sets alike. Where all points have one norm, none shrinks."""
     c.eta = c.step_size = eta
     c.rho, c.sign = rho, options.sign
-    c.shrink = 0.0 if facts.compact else eta * options.decoupled_decay
+    c.decay = 0.0 if facts.compact else eta * options.decoupled_decay
 
 
 def force_bounds(
@@ -93,16 +95,3 @@ def scaled_length(facts: Facts, eta: float) -> float:
 def typical_entry(facts: Facts, measures: Measures) -> float:
     """Of those that a count of zeros keeps."""
     return max(sqrt(measures.point / (facts.size * facts.density)), facts.smallest_entry)
-
-
-def floor_of(slope: float, facts: Facts, power: float) -> float:
-    """The penalties' share of an entry's scale. A constraint takes the gradient's for its slope."""
-    return hypot(slope, sqrt(power) or 1.0) if facts.constrained else slope
-
-
-def scaled_rho(facts: Facts, measures: Measures, step: float, floor: float, power: float) -> float:
-    """No entry's step may outrun the penalty's spring: eta rho / floor is at most about 1/2."""
-    if measures.outside:  # a constraint's pull has no bound, and would drown the gradient
-        distance = sqrt(measures.outside / facts.size)
-        step = max(step, min(distance, OPEN_REACH * typical_entry(facts, measures)))
-    return hypot(floor, NOISE_SHARE * sqrt(power)) / (2 * step * sqrt(facts.gain)) if step else 0.0

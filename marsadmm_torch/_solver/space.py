@@ -62,7 +62,7 @@ class Space:
 
     def norms(self, u: Tensor) -> Tensor:
         """Of each parameter's part, on the host."""
-        return torch.stack(torch._foreach_norm(_cut(u, self.lengths))).cpu().double()
+        return torch.stack(torch._foreach_norm([*_cut(u, self.lengths)])).cpu().double()
 
     def spread(self, numbers: Tensor) -> Tensor:
         """One number for each parameter, repeated over its entries."""

@@ -71,10 +71,10 @@ def _check_sharded(view: View) -> None:
 
 
 def is_risky(job: Job) -> bool:
-    geometry, length = job.geometry, job.coefficients.length
+    geometry, length = job.setup.geometry, job.coefficients.length
     if geometry.is_plain:  # the sum must not overflow either
         length += math.sqrt(job.measures.point)
-    return not (length <= job.longest and job.measures.violation <= geometry.tolerance)
+    return not (length <= job.setup.longest and job.measures.violation <= geometry.tolerance)
 
 
 def refuse(groups: list[Group], job: Job | None) -> bool:
@@ -83,14 +83,14 @@ def refuse(groups: list[Group], job: Job | None) -> bool:
         return False
     cause = "another rank's parameter has a NaN or infinite gradient or value"
     if job:
-        cause = f"{describe(groups, job.param)} {_what_is_spoilt(job)}"
+        cause = f"{describe(groups, job.setup.param)} {_what_is_spoilt(job)}"
     raise FloatingPointError(f"{cause}. Nothing was changed; skip_nonfinite=True skips such steps.")
 
 
 def _what_is_spoilt(job: Job) -> str:
     def is_spoilt(tensor: Tensor | None, size: float) -> bool:
         # Another rank's part shows only in the sums.
-        elsewhere = is_dtensor(job.param) and not math.isfinite(size)
+        elsewhere = is_dtensor(job.setup.param) and not math.isfinite(size)
         return tensor is not None and (elsewhere or math.isnan(size) or not tensor.isfinite().all())
 
     if is_spoilt(job.gradient, job.measures.gradient):
@@ -103,7 +103,7 @@ def _what_is_spoilt(job: Job) -> str:
 
 
 def warn_if_off_manifold(groups: list[Group], job: Job) -> None:
-    param = job.param
+    param = job.setup.param
     rounding = torch.finfo(param.dtype).eps * math.sqrt(param.numel())
     if not job.state[STEPS] and job.measures.violation > max(1e-3, 4 * rounding):
         warn(
@@ -136,7 +136,7 @@ class Advice:
             self._clipped = self._clipped + 1 if clipped else max(self._clipped - 3, 0)
         if self._clipped < _CLIPPED_STEPS or self._told_of_clipping:
             return
-        if any(job.slope * job.options.penalty_weight for job in jobs):
+        if any(job.facts.slope * job.options.penalty_weight for job in jobs):
             self._told_of_clipping = True
             warn(
                 f"the gradients are clipped to norm {norm:.2g} at nearly every step. That shrinks "

@@ -1,27 +1,30 @@
-"""What lasts from step to step: a job for each parameter, and what applies to each group."""
+"""What lasts from step to step: a slot for each parameter, and what applies to each group."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from operator import is_, itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import geoopt
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._geometry import manifold_of
-from .._kernels.job import Job
+from .._kernels.job import Job, Setup
 from .._options import RULE_OPTIONS, check_values
 from .._penalties.counts import Count, KeepZeros
-from .._penalties.terms import TermCache, pairs
+from .._penalties.terms import TermCache, is_built_in, pairs
 from .._penalties.traits import settings, stated, with_tensors
 from .._ranks.peers import Peers
 from .._ranks.shards import is_dtensor, local
+from .._records import Coefficients, Facts, Measures
 from .._rules import rule_of
 from .._rules.common import Options
 from .._runtime.precision import exact_maths
 from .._tensors import Group, State
 from .checks import Advice, check_group, warn_of_shared_memory
+from .layout import StateLayout
 from .view import LastStep, View
 
 _get_options = itemgetter(
@@ -30,11 +33,34 @@ _get_options = itemgetter(
 )
 
 
+class Ready(NamedTuple):
+    """While a parameter's state is this one, the C++ takes all of its tensors as they are."""
+
+    state_id: int
+    state_length: int
+    setup: Setup
+    facts: Facts
+    form: bytes | None
+
+
+@dataclass(slots=True, eq=False)
+class Slot:
+    """What `gather` keeps of a parameter. It holds no other tensor, so replaced ones are freed."""
+
+    param: Tensor
+    setup: Setup | None = None
+    state_layout: StateLayout | None = None
+    ready: Ready | None = None
+    kernel: str | None = None  # that took it last
+    # Each step's job uses these again.
+    measures: Measures = field(default_factory=Measures)
+    coefficients: Coefficients = field(default_factory=Coefficients)
+
+
 class GroupPlan:
     def __init__(self, group: Group) -> None:
         self.terms, self.options = TermCache(), Options(group)
-        self.jobs: list[Job] = []
-        self.active: list[Job] = []  # those with a gradient in this step
+        self.slots: list[Slot] = []
         self.patterns: dict[Tensor, Tensor] = {}  # for KeepZeros: the entries that are free
         self.last_step: LastStep | None = None
         self.has_changed = True  # since the last step
@@ -58,15 +84,19 @@ class GroupPlan:
 
     def views(self, states: Mapping[Tensor, State]) -> list[View]:
         group = self.options.group
-        return [self.view(group, job.param, states.get(job.param, {})) for job in self.jobs]
+        return [self.view(group, own.param, states.get(own.param, {})) for own in self.slots]
 
     def is_edited(self, param: Tensor) -> bool:
         return param._version > self.versions.get(param, math.inf)
 
-    def note_step(self) -> None:
-        for job in self.active:
-            self.versions[job.param] = job.version = job.param._version
-        if self.has_changed and self.active:
+    def forget_readiness(self) -> None:
+        for slot in self.slots:
+            slot.ready = None
+
+    def note_step(self, jobs: list[Job]) -> None:
+        for job in jobs:
+            self.versions[job.setup.param] = job.setup.param._version
+        if self.has_changed and jobs:
             self.note_problem(self.options.penalty_weight)
 
     def note_problem(self, weight: float) -> None:
@@ -80,7 +110,7 @@ class GroupPlan:
         for penalty, operator in pairs(group):  # a list's items can be replaced in place
             watched += [penalty, operator]
             numbers += settings(penalty)
-        if self.jobs and self.rule.has_constants:
+        if self.slots and self.rule.has_constants:
             watched += map(group.get, RULE_OPTIONS)
         renewed = False
         is_same = _same(watched, self._watched) and numbers == self._settings
@@ -97,8 +127,7 @@ class GroupPlan:
         structure = [self.rule, group["fused"], bool(group["momentum"] == 0), *group["params"]]
         for penalty, operator in found:
             structure += [penalty, operator, type(getattr(penalty, "weight", None))]
-        for job in self.jobs:
-            job.direct_state = 0  # a penalty's weight may have changed
+        self.forget_readiness()  # a penalty's weight may have changed
         if _same(structure, self._structure):
             return False
         params = list(dict.fromkeys(group["params"]))  # a weight may be listed twice
@@ -112,12 +141,14 @@ class GroupPlan:
             if not param.is_meta
         }
         self._params, self._structure = params, structure
-        self.jobs = [Job(param=param, options=self.options, rule=self.rule) for param in params]
+        self.slots = list(map(Slot, params))
+        # Then a step runs torch's operators, whatever its kernel.
+        self.needs_torch = len(found) > 1 or not all(is_built_in(*pair) for pair in found)
         return renewed
 
     def is_frozen(self) -> bool:
         """Whether its count of zeros has to wait for a parameter that trains."""
-        return self.has_count and not any(job.param.requires_grad for job in self.jobs)
+        return self.has_count and not any(slot.param.requires_grad for slot in self.slots)
 
 
 def _copied(penalty: Any) -> Any:
@@ -142,9 +173,9 @@ def _check_manifolds_are_kept(old: list[Tensor], new: list[Tensor]) -> None:
 class Plan:
     """Wrappers read an optimizer's attributes and keep their own writes, so all share this."""
 
-    def __init__(self, replicated: object) -> None:
+    def __init__(self, replicated: object, model: nn.Module | None = None) -> None:
         self.groups: list[GroupPlan] = []
-        self.peers, self.advice = Peers(replicated), Advice()
+        self.peers, self.advice = Peers(replicated, model), Advice()
         self.is_built = False  # groups that are added from then on are late
         self.late_lr_multiplies = False  # the automatic step, as a trainer's callbacks mean it
 
@@ -197,7 +228,7 @@ class Plan:
             own.last_step = last
 
     def params(self) -> list[Tensor]:
-        return [job.param for own in self.groups for job in own.jobs]
+        return [slot.param for own in self.groups for slot in own.slots]
 
     def option_groups(self) -> list[Group]:
         return [own.options.group for own in self.groups]

@@ -20,7 +20,7 @@ from .._penalties.shared import Member, share_out
 from .._ranks.peers import Peers
 from .._runtime.precision import exact_maths
 from .._tensors import State
-from .gather import attach
+from .gather import idle_job
 from .plan import GroupPlan
 from .view import head_start, missed_powers
 
@@ -36,27 +36,27 @@ class _Choice(NamedTuple):
 
 
 def choose(
-    group: GroupPlan, states: Mapping[Tensor, State], peers: Peers
+    group: GroupPlan, moving: list[Job], states: Mapping[Tensor, State], peers: Peers
 ) -> list[Callable[[], object]]:
     """Jobs that work on copies get their supports at once. Returns the writes for the others."""
     due = not (group.options.step - 1) % _PERIOD
-    jobs = [job for job in group.active if due or job.by_rows]
-    edited = [job for job in group.active if job.version != job.param._version]
+    jobs = [job for job in moving if due or job.facts.by_rows]
+    edited = [job for job in moving if not _is_as_left(group, job)]
     if not (jobs or edited or due):
         return []
     with exact_maths():
-        for job in group.jobs if due else ():  # the zeros do not wait for a gradient
-            state = states.get(job.param, {})
-            if job.state is None and job.param.requires_grad and not state.get("by_rows"):
-                attach(job, group, state, create=False)
-                jobs.append(job)
+        active = {job.setup.param for job in moving}
+        for slot in group.slots if due else ():  # the zeros do not wait for a gradient
+            param, state = slot.param, states.get(slot.param, {})
+            if param not in active and param.requires_grad and not state.get("by_rows"):
+                jobs.append(idle_job(group, slot, state, create=False))
         choices = [
             choice
-            for index, term in enumerate(jobs[0].terms if jobs else ())
+            for index, term in enumerate(jobs[0].setup.terms if jobs else ())
             if term.is_count and not term.is_fixed
-            for choice in _choices(jobs, index)
+            for choice in _choices(group, jobs, index)
         ]
-        peers.align([(c.job.param, c.flags) for c in choices if not c.job.by_rows])
+        peers.align([(c.job.setup.param, c.flags) for c in choices if c.job.rows is None])
 
         def part(on_copies: bool) -> Callable[[], object]:
             own = [c for c in choices if (c.job.originals is not None) == on_copies]
@@ -65,17 +65,22 @@ def choose(
             )
 
         part(on_copies=True)()
-    return [part(on_copies=False), partial(_note_densities, choices)]
+    return [part(on_copies=False), partial(_note_densities, group, choices)]
+
+
+def _is_as_left(group: GroupPlan, job: Job) -> bool:
+    return group.versions.get(job.setup.param) == job.setup.param._version
 
 
 def _holds(job: Job, index: int) -> bool:
-    return job.terms[index].is_held(job.geometry, job.rule)
+    term = job.setup.terms[index]
+    return term.is_count and term.is_held(job.setup.geometry, job.setup.rule)
 
 
 def _apply(choices: Sequence[_Choice], edited: Sequence[Job]) -> None:
     """Before the move. Entries that x loses leave its average and its start too."""
     for job in edited:  # weights that the user has put in stay until the next choice
-        for index, term in enumerate(job.terms):
+        for index, term in enumerate(job.setup.terms):
             if _holds(job, index) and not term.is_fixed:
                 job.support(index).logical_or_(job.x)
     unit_vectors: dict[Job, list[Tensor]] = {}
@@ -85,13 +90,13 @@ def _apply(choices: Sequence[_Choice], edited: Sequence[Job]) -> None:
             support.copy_(flags)
         if not _holds(job, index):
             continue
-        points = [job.tensors.get(key) for key in ("average", "start")]
-        if job.gradient is None:  # no move is coming
-            points += [job.tensors.get("master"), job.point]
-        points = [point for point in points if point is not None]
+        found = [job.tensors.get(key) for key in ("average", "start")]
+        if not job.kernel:  # no move is coming
+            found += [job.tensors.get("master"), job.point]
+        points = [point for point in found if point is not None]
         for point in points:
             keep_flagged_(point, flags)
-        if job.compact:
+        if job.setup.geometry.compact:
             unit_vectors[job] = points
     for length in sorted({len(points) for points in unit_vectors.values()}):
         for chunk in chunks_of([job for job in unit_vectors if len(unit_vectors[job]) == length]):
@@ -99,10 +104,12 @@ def _apply(choices: Sequence[_Choice], edited: Sequence[Job]) -> None:
                 torch._foreach_copy_(own, on_manifolds(_onto_manifold, chunk, own)[0])
 
 
-def _note_densities(choices: Sequence[_Choice]) -> None:
+def _note_densities(group: GroupPlan, choices: Sequence[_Choice]) -> None:
     for choice in choices:
         job = choice.job
-        job.state[job.terms[choice.term].density_key], job.direct_state = choice.density, 0
+        job.state[job.setup.terms[choice.term].density_key] = choice.density
+    if choices:
+        group.forget_readiness()
 
 
 def _onto_manifold(geometry: Geometry, x: Tensor) -> tuple[Tensor]:
@@ -120,15 +127,15 @@ class _Goal(NamedTuple):
         return (self.penalty.kept(units, self.progress) or 1) / (units or 1)
 
 
-def _choices(jobs: list[Job], index: int) -> list[_Choice]:
+def _choices(group: GroupPlan, jobs: list[Job], index: int) -> list[_Choice]:
     """For one term of one group."""
-    count, steps = jobs[0].terms[index].penalty, jobs[0].options.step - 1
-    had = [head_start(job.terms[index], job.param, job.state) for job in jobs]
+    count, steps = jobs[0].setup.terms[index].penalty, jobs[0].options.step - 1
+    had = [head_start(job.setup.terms[index], job.setup.param, job.state) for job in jobs]
     found: dict[Job, Tensor] = {}
     if count.shared:
         missed = missed_powers([job.state for job in jobs])
         members = [
-            Member(_ranking(job, index, power), job.geometry, job.cut, own)
+            Member(_ranking(group, job, index, power), job.setup.geometry, job.setup.cut, own)
             for job, power, own in zip(jobs, missed, had)
         ]
         progress, shares = share_out(count, members, steps)
@@ -140,29 +147,31 @@ def _choices(jobs: list[Job], index: int) -> list[_Choice]:
         goals = [_Goal(count, now, now if own < 1 else 0.0) for now, own in zip(due, had)]
     goal_of = dict(zip(jobs, goals))
     for chunk in chunks_of([job for job in jobs if job not in found]):
-        sizes = [_ranking(job, index).sizes() for job in chunk]
-        guarded = _holds(chunk[0], index) and not chunk[0].geometry.is_plain
+        sizes = [_ranking(group, job, index).sizes() for job in chunk]
+        guarded = _holds(chunk[0], index) and not chunk[0].setup.geometry.is_plain
         points = [[value_of(job).detach() for job in chunk]] if guarded else []
         pick = partial(_picked, chunk, [goal_of[job] for job in chunk], index)
         found |= zip(chunk, (own.bool() for own in on_wholes(pick, chunk, sizes, *points)))
     return [
-        _Choice(job, index, found[job].contiguous(), goal.density(job.terms[index].image.shape))
+        _Choice(
+            job, index, found[job].contiguous(), goal.density(job.setup.terms[index].image.shape)
+        )
         for job, goal in goal_of.items()
     ]
 
 
-def _ranking(job: Job, index: int, missed: float = 0.0) -> Ranking:
+def _ranking(group: GroupPlan, job: Job, index: int, missed: float = 0.0) -> Ranking:
     """Of the point that the count's prox is taken at."""
-    term, dual, squares = job.terms[index], job.dual(index), job.tensors.get("squares")
+    term, dual, squares = job.setup.terms[index], job.dual(index), job.tensors.get("squares")
     # A half-precision weight is ranked by its master, and so needs no copy, unless it was set.
-    unedited = job.x is job.point and job.version == job.param._version
+    unedited = job.x is job.point and _is_as_left(group, job)
     x = job.tensors["master"] if unedited and "master" in job.tensors else value_of(job)
     u, power = term.operator.apply(x.detach()), job.state.get("power", 0.0)
-    moves = dual is None and job.gradient is not None
+    moves = dual is None and bool(job.kernel)
     ahead = LOOKAHEAD * job.coefficients.eta if moves else 0.0
     if dual is not None and (rho := job.state["rho"] * term.factor(job.state)):
         u = u.sub(dual, alpha=1 / rho)
-    if job.rule.scaled and (dual is not None or squares is None or not power):
+    if job.setup.rule.scaled and (dual is not None or squares is None or not power):
         ranking = evenly_by_loss(u, power + missed)
     elif squares is not None:
         ranking = by_loss(u, squares, power, job.memory(), ahead, missed)
@@ -172,7 +181,7 @@ def _ranking(job: Job, index: int, missed: float = 0.0) -> Ranking:
         ranking = by_size(u, job.gradient, ahead * job.options.sign)
     else:
         ranking = by_size(u, job.memory(), ahead)
-    for other, fixed in enumerate(job.terms):
+    for other, fixed in enumerate(job.setup.terms):
         if fixed.is_fixed and term.is_direct and job.support(other) is not None:
             ranking = ranking.within(job.support(other))
     return ranking
@@ -183,12 +192,12 @@ def _picked(
 ) -> Tensor:
     job, (count, progress, steering) = jobs[place], goals[place]
     if not x:
-        if steering and job.terms[index].is_direct:
-            sizes = favouring_blocks(count, sizes, job.geometry, steering)
+        if steering and job.setup.terms[index].is_direct:
+            sizes = favouring_blocks(count, sizes, job.setup.geometry, steering)
         return count.support(sizes, progress)
     # A unit vector whose zeros are held must keep an entry that is not 0.
     (point,) = x
-    essential, (along, _) = backbone(point, job.geometry), job.geometry.axes(point.ndim)
+    essential, (along, _) = backbone(point, job.setup.geometry), job.setup.geometry.axes(point.ndim)
     if isinstance(count, Sparsity):
         sizes = sizes.masked_fill(essential, torch.inf)
     kept = count.support(sizes, progress)

@@ -6,7 +6,7 @@ from .._checkpoint.migration import FORMAT_2_NUMBERS
 from .._ranks.shards import laid_out_as, local
 from .._runtime.precision import exact_maths
 from .._tensors import OPTIONAL, States, working_point
-from .gather import attach
+from .gather import idle_job
 from .plan import Plan
 
 # torch 2.9 demands of a flattened checkpoint each key that the state has.
@@ -26,10 +26,9 @@ def lay_out(plan: Plan, states: States) -> None:
     """A tensor loads only into a tensor, so those that come and go get room too."""
     with exact_maths():
         for group in plan.groups:
-            for job in group.jobs:
-                if job.param.grad is not None:
-                    attach(job, group, None)
-                    x = working_point(local(job.param), None)
-                    spare = {key: laid_out_as(job.param, x.clone()) for key in OPTIONAL}
-                    states[job.param].update(job.state | spare | _SPARE_NUMBERS)
-                    job.release()
+            for slot in group.slots:
+                if (param := slot.param).grad is not None:
+                    state = idle_job(group, slot, None, create=True).state
+                    x = working_point(local(param), None)
+                    spare = {key: laid_out_as(param, x.clone()) for key in OPTIONAL}
+                    states[param].update(state | spare | _SPARE_NUMBERS)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
-from .._kernels import Batch, batches_of, copies, measure, tensor
+from .._kernels import Batch, batches_of, compiled, copies, measure, tensor
 from .._kernels.job import Job
 from .._kernels.measure import Reading
 from .._ranks.shards import laid_out_as, local
@@ -20,10 +20,12 @@ from .._runtime.precision import exact_maths
 from .._runtime.signals import uninterrupted
 from .._tensors import States, read, working_point
 from . import checks, supports
-from .gather import gather, prepare
+from .gather import gather
 from .plan import GroupPlan, Plan
 
 Write = Callable[[], object]
+
+_ALIGNED_EVERY = 100  # steps: rounding alone moves the ranks little, if they share their decisions
 
 
 class Earlier(NamedTuple):
@@ -52,70 +54,77 @@ class _Writes:
 
 def take_step(plan: Plan, states: States, earlier: Earlier = NO_CLOSURE) -> bool:
     """False if the step was skipped."""
-    try:
-        direct, others = gather(plan, states, bool(earlier.gradients))
-        batches = [direct] if direct else []
-        if not (others or earlier.remember):
-            return _step(plan, states, earlier, batches, is_direct=True)
-        with exact_maths():
-            batches += batches_of(prepare(plan, others, states, earlier.gradients))
-            return _step(plan, states, earlier, batches, is_direct=False)
-    finally:
-        for group in plan.groups:
-            for job in group.jobs if group.has_count else group.active:
-                job.release()
-            group.active.clear()
+    by_group, ready, prepared = gather(plan, states, earlier.gradients)
+    batches = [ready] if ready else []
+    if not (prepared or earlier.remember or any(group.needs_torch for group in plan.groups)):
+        return _step(plan, states, earlier, by_group, batches, is_ready=True)
+    with exact_maths():
+        batches += batches_of(prepared) if prepared else ()
+        is_ready = not (prepared or earlier.remember)
+        return _step(plan, states, earlier, by_group, batches, is_ready)
 
 
 def _step(
-    plan: Plan, states: States, earlier: Earlier, batches: list[Batch], is_direct: bool
+    plan: Plan,
+    states: States,
+    earlier: Earlier,
+    by_group: list[list[Job]],
+    batches: list[Batch],
+    is_ready: bool,
 ) -> bool:
-    peers, jobs = plan.peers, [job for group in plan.groups for job in group.active]
+    peers, jobs = plan.peers, [job for own in by_group for job in own]
     flags = earlier.accumulated if jobs else ()
     measure(batches, [Reading(jobs[0], "accumulated", flag) for flag in flags] if flags else ())
-    if peers.team:
-        peers.join_measures(jobs)
-    if spoilt := _check_and_pool(plan, jobs):
+    if peers.team and jobs:
+        peers.team.join([job.measures for job in jobs], [job.setup.cut for job in jobs])
+    spoilt, pooled = _checked_and_pooled(plan, jobs)
+    if spoilt:
         return checks.refuse(plan.option_groups(), spoilt[0])
 
     todo = _Writes()
-    for group in plan.groups:
-        _decide(group, jobs, todo)
+    for group, own in zip(plan.groups, by_group):
+        _decide(group, own, pooled, todo, is_whole=not (jobs and jobs[0].measures.accumulated))
         if group.has_count and jobs:
-            todo.before += supports.choose(group, states, peers)
+            todo.before += supports.choose(group, own, states, peers)
     if todo.on_trial:
         if spoilt := _try_out(plan, todo.on_trial):
             return checks.refuse(plan.option_groups(), spoilt[0])
         batches = batches_of([job for job in jobs if job not in todo.on_trial])
-    if todo.on_trial or not is_direct:
-        todo.after += _finishing(plan, states, jobs, batches, todo, earlier.remember)
+    for batch in batches:
+        if spoilt := batch.pull():
+            return checks.refuse(plan.option_groups(), spoilt[0])
+    if todo.on_trial or not is_ready:
+        todo.after += _finishing(plan, states, by_group, batches, todo, earlier.remember)
 
     record: Write = partial(deque, map(dict.update, todo.targets, todo.numbers), 0)
     writes: Any = [*todo.before, *[batch.move for batch in batches], record, *todo.after]
-    increment_version([job.param for job in jobs])
+    increment_version([job.setup.param for job in jobs])
     if todo.before or todo.after:
         with uninterrupted(), exact_maths():
             deque(map(call, writes), 0)
     else:  # these are all C functions, between which Python runs no signal handler
         deque(map(call, writes), 0)
     if peers.team:
-        peers.keep_together(jobs)
-    for group in plan.groups:
-        group.note_step()
+        peers.align(_due_for_aligning(jobs))
+    for group, own in zip(plan.groups, by_group):
+        group.note_step(own)
     plan.advice.watch_clipping(jobs)
     return True
 
 
-def _check_and_pool(plan: Plan, jobs: list[Job]) -> Sequence[Job | None]:
-    """Returns the jobs whose measures are not finite. None stands for another rank's.
+def _checked_and_pooled(
+    plan: Plan, jobs: list[Job]
+) -> tuple[Sequence[Job | None], dict[int, float]]:
+    """The jobs whose measures are not finite, where None stands for another rank's.
 
-    Whether travelling pays is one question for all parameters that set out together.
+    And `onward`, summed over the parameters that set out together, by their steps since.
     """
     onward: dict[int, float] = {}
     spoilt: list[Job | None] = []
     for job in jobs:
         m = job.measures
-        if not m.gradient + m.point + m.correction + m.memory + m.violation < job.largest_square:
+        total = m.gradient + m.point + m.correction + m.memory + m.violation + m.outside
+        if not total < job.setup.largest_square:
             spoilt.append(job)
         if job.reviews:
             points = job.state["points"]
@@ -123,24 +132,31 @@ def _check_and_pool(plan: Plan, jobs: list[Job]) -> Sequence[Job | None]:
     if plan.peers.zero:
         onward, anywhere = plan.peers.across_zero(onward, bool(spoilt))
         spoilt += [None] * anywhere
-    for job in jobs if onward else ():
+    return spoilt, onward
+
+
+def _decide(
+    group: GroupPlan, jobs: list[Job], pooled: dict[int, float], todo: _Writes, is_whole: bool
+) -> None:
+    """`is_whole`: the gradients are of this batch alone."""
+    options, rule, total = group.options, group.rule, 0.0
+    for job in jobs:
+        m, c, facts, setup = job.measures, job.coefficients, job.facts, job.setup
         if job.reviews:
-            job.pooled_onward = onward[job.state["points"]]
-    return spoilt
-
-
-def _decide(group: GroupPlan, jobs: list[Job], todo: _Writes) -> None:
-    options, rule, active, total = group.options, group.rule, group.active, 0.0
-    for job in active:
-        m, c = job.measures, job.coefficients
-        job.gain = m.gain or job.gain
-        new = rule.decide(options, job, job.state, m, c)
+            m.pooled_onward = pooled[job.state["points"]]
+        new = rule.decide(
+            options, facts._replace(gain=m.gain) if m.gain else facts, job.state, m, c
+        )
         todo.targets.append(job.state)
         todo.numbers.append(new)
         total += c.step_size
         starts = rule.automatic and new["points"] == 1
-        if (risky := checks.is_risky(job)) or job.is_foreign:
-            todo.on_trial[job] = risky or not all(term.trusted for term in job.terms)
+        if setup.boxes:
+            todo.after.append(partial(copies.clamp, job))
+        # The compiled kernel runs the user's code before it writes.
+        may_raise = job.kernel != compiled.NAME and not all(term.trusted for term in setup.terms)
+        if (risky := checks.is_risky(job)) or may_raise or setup.geometry.may_raise:
+            todo.on_trial[job] = risky or not all(term.trusted for term in setup.terms)
             with exact_maths():
                 if job.rows is None:  # rows are copies already
                     copies.copy_points([job])
@@ -149,14 +165,14 @@ def _decide(group: GroupPlan, jobs: list[Job], todo: _Writes) -> None:
                     _start_here(job)
         elif starts:
             todo.before.append(partial(_start_here, job))
-    if not active and (rule is PAPER or group.is_frozen()):  # RiemannianSGD counts idle steps
+    if not jobs and (rule is PAPER or group.is_frozen()):  # RiemannianSGD counts idle steps
         return
     running: dict[str, Any] = {"step": options.step}
-    if active:
-        running["step_size"], running["trust"] = total / len(active), 0.0
+    if jobs:
+        running["step_size"], running["trust"] = total / len(jobs), 0.0
         running["peak_lr"] = max(options.group["peak_lr"], options.lr)
-    twice = [job.measures for job in active if job.earlier is not None]
-    if twice and correction.applies(options.group) and not jobs[0].measures.accumulated:
+    twice = [job.measures for job in jobs if job.earlier is not None]
+    if twice and correction.applies(options.group) and is_whole:
         change, gradient = sum(m.correction for m in twice), sum(m.gradient for m in twice)
         running["trust"] = correction.trust_in(options.step, change, gradient)
     todo.targets.append(options.group)
@@ -182,40 +198,56 @@ def _try_out(plan: Plan, on_trial: dict[Job, bool]) -> list[Job]:
     return spoilt
 
 
+def _due_for_aligning(jobs: list[Job]) -> list[tuple[Tensor, Any]]:
+    """Now and then, all ranks take the first one's parameters and state."""
+    due = [(job.setup, job.state) for job in jobs if job.options.step % _ALIGNED_EVERY == 0]
+    return [(own.param, t) for own, state in due for t in (own.param, *map(state.get, own.keys))]
+
+
 def _finishing(
-    plan: Plan, states: States, jobs: list[Job], batches: list[Batch], todo: _Writes, remember: bool
+    plan: Plan,
+    states: States,
+    by_group: list[list[Job]],
+    batches: list[Batch],
+    todo: _Writes,
+    remember: bool,
 ) -> list[Write]:
-    """What is left after the move, for jobs that are not direct."""
-    previous: dict[Job, Any] = {}
+    """What is left after the move, for jobs that were prepared."""
+    jobs, previous = [job for own in by_group for job in own], dict[Job, Any]()
     for job in jobs:
-        if remember and not job.by_rows:
-            point = working_point(local(job.param), local(job.state.get("master")))
-            previous[job], job.direct_state = laid_out_as(job.param, point.clone()), 0
+        if remember and not job.facts.by_rows:
+            param = job.setup.param
+            point = working_point(local(param), local(job.state.get("master")))
+            previous[job] = laid_out_as(param, point.clone())
+    for group in plan.groups if remember else ():
+        group.forget_readiness()
 
     def finish() -> None:
-        if [group for group in plan.groups if group.rule is PAPER and _set_dual_step(group)]:
+        papers = [(group, own) for group, own in zip(plan.groups, by_group) if group.rule is PAPER]
+        if [group for group, own in papers if _set_dual_step(group, own)]:
             for batch in (*batches, tensor.Batch([[job] for job in todo.on_trial])):
                 batch.ascend()
         copies.write_back([job for job in jobs if job.originals is not None])
         for job in jobs:
-            job.state["previous"], job.state["by_rows"] = previous.get(job, False), job.by_rows
-            if (live := states[job.param]) is not job.state:
+            job.state.update(previous=previous.get(job, False), by_rows=job.facts.by_rows)
+            if (live := states[job.setup.param]) is not job.state:
                 live.clear()
                 live.update(job.state)
 
     return [finish]
 
 
-def _set_dual_step(group: GroupPlan) -> bool:
+def _set_dual_step(group: GroupPlan, jobs: list[Job]) -> bool:
     """The paper's depends on the whole group's gap. False if the group has none to take."""
-    jobs, options = [job for job in group.active if job.terms], group.options.group
+    jobs, options = [job for job in jobs if job.setup.terms], group.options.group
     if not jobs:
         return False
     if options["first_gap"] is None:  # |A x_1 - y_1|, with y_1 = 0
         options["first_gap"] = math.sqrt(sum(job.measures.image for job in jobs))
-    gap = sum(job.gap for job in jobs if not isinstance(job.gap, Tensor))
-    if gaps := [job.gap for job in jobs if isinstance(job.gap, Tensor)]:
-        gap += torch.stack([own.to(gaps[0].device) for own in gaps]).sum()
+    gaps = [job.measures.gap for job in jobs]
+    gap: Any = sum(own for own in gaps if not isinstance(own, Tensor))
+    if on_device := [own for own in gaps if isinstance(own, Tensor)]:
+        gap += torch.stack([own.to(on_device[0].device) for own in on_device]).sum()
     beta: Any = paper.dual_step(options, group.options.step, gap)
     for job in jobs:
         job.coefficients.beta = job.state["beta"] = beta

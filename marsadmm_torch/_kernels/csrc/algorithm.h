@@ -2,6 +2,7 @@
 #pragma once
 
 #include "geometry.h"
+#include "spheres.h"
 
 namespace marsadmm {
 namespace {
@@ -33,16 +34,16 @@ class Piece {
     enum { kOfGradient, kOfPoint, kOfCorrection, kOfMemory, kChecksum, kLag };
     const T *x = at_[kX], *g = at_[kGradient], *earlier = at_[kEarlier], *mean = at_[kAveragePoint];
     const T* const memory = at_[kSquares] ? nullptr : at_[kMemory];  // else the review sizes it
-    const bool weighted = at_[kDual] && !support_;
+    const bool weighted = job_.weighted;
     double sums[kSums];
-    sum_over(sums, [=](Index i, auto count, V* sum) {
-      const V gradient = load(g + i, count), point = load(x + i, count);
+    sum_over(sums, [=](Index i, auto lanes, V* sum) {
+      const V gradient = load(g + i, lanes), point = load(x + i, lanes);
       add_square(sum[kOfGradient], gradient);
       add_square(sum[kOfPoint], point);
-      if (earlier) add_square(sum[kOfCorrection], gradient - load(earlier + i, count));
-      if (memory) add_square(sum[kOfMemory], load(memory + i, count));
+      if (earlier) add_square(sum[kOfCorrection], gradient - load(earlier + i, lanes));
+      if (memory) add_square(sum[kOfMemory], load(memory + i, lanes));
       if (weighted) sum[kChecksum] = sum[kChecksum] + larger(gradient, V{} - gradient);
-      if (mean) add_square(sum[kLag], load(mean + i, count) - point);
+      if (mean) add_square(sum[kLag], load(mean + i, lanes) - point);
     });
     found.gradient = sums[kOfGradient];
     found.point = sums[kOfPoint];
@@ -74,9 +75,9 @@ class Piece {
     T* const dual = at_[kDual];
     if (!y) return 0;
     double sums[kSums];
-    sum_over(sums, [=](Index i, auto count, V* sum) {
-      const V gap = load(x + i, count) - load(y + i, count);
-      store(dual + i, load(dual + i, count) - beta * gap, count);
+    sum_over(sums, [=](Index i, auto lanes, V* sum) {
+      const V gap = load(x + i, lanes) - load(y + i, lanes);
+      store(dual + i, load(dual + i, lanes) - beta * gap, lanes);
       add_square(*sum, gap);
     });
     return *sums;
@@ -101,12 +102,12 @@ class Piece {
     for (Index start = begin; start < end; start += kStretch) {
       V sum[kSums] = {};
       each_vector<T>(start, std::min(start + kStretch, end),
-                     [&](Index i, auto count) { own(i, count, sum); });
+                     [&](Index i, auto lanes) { own(i, lanes, sum); });
       UNROLLED for (int s = 0; s < kSums; ++s) totals[s] += total<T>(sum[s]);
     }
   }
 
-  // Calls body(i, count, sums) for all vectors.
+  // Calls body(i, lanes, sums) for all vectors.
   template <class Body>
   INLINE void sum_over(double* sums, Body body) const {
     double* const parts = Scratch(scratch_).take<double>(m_.threads * 8);
@@ -124,9 +125,9 @@ class Piece {
     const T *values, *point;
     T factor, decay;
 
-    template <class Count>
-    INLINE V operator()(Index i, Count count) const {
-      return factor * load(values + i, count) + decay * load(point + i, count);
+    template <class Lanes>
+    INLINE V operator()(Index i, Lanes lanes) const {
+      return factor * load(values + i, lanes) + decay * load(point + i, lanes);
     }
   };
 
@@ -141,13 +142,13 @@ class Piece {
     const unsigned char* support;
     T rho, inverse, threshold;
 
-    template <class Count>
-    INLINE V operator()(Index i, Count count) const {
+    template <class Lanes>
+    INLINE V operator()(Index i, Lanes lanes) const {
       if (!dual) return V{};
-      const V u = load(x + i, count) - inverse * load(dual + i, count), bound = splat(-threshold);
-      const V cut = support ? u - u * load_flags<T>(support + i, count)
+      const V u = load(x + i, lanes) - inverse * load(dual + i, lanes), bound = splat(-threshold);
+      const V cut = support ? u - u * load_flags<T>(support + i, lanes)
                             : larger(V{} - larger(V{} - u, bound), bound);
-      if (y) store(y + i, u - cut, count);
+      if (y) store(y + i, u - cut, lanes);
       return rho * cut;
     }
   };
@@ -168,9 +169,9 @@ class Piece {
     const T* const x = at_[kX];
     const unsigned char* const support = support_;
     double sums[kSums];
-    sum_over(sums, [=](Index i, auto count, V* sum) {
-      const V point = load(x + i, count);
-      add_square(*sum, point - point * load_flags<T>(support + i, count));
+    sum_over(sums, [=](Index i, auto lanes, V* sum) {
+      const V point = load(x + i, lanes);
+      add_square(*sum, point - point * load_flags<T>(support + i, lanes));
     });
     return *sums;
   }
@@ -181,27 +182,29 @@ class Piece {
     const T *x = at_[kX], *start = at_[kStart], *squares = at_[kSquares], *dual = at_[kDual];
     const T *const settled = job_.to_average ? at_[kAveragePoint] : x, *const memory = at_[kMemory];
     T* const tangent = m_.geometry == kPlain ? nullptr : spare_.first;
-    const auto back = [=](Index i, auto count) {
-      return load(start + i, count) - load(settled + i, count);
+    const auto back = [=](Index i, auto lanes) {
+      return load(start + i, lanes) - load(settled + i, lanes);
     };
     if (tangent) {
-      m_.entrywise([=](Index i, auto count) { store(tangent + i, back(i, count), count); });
+      m_.entrywise([=](Index i, auto lanes) { store(tangent + i, back(i, lanes), lanes); });
       m_.project(x, tangent, scratch_);
     }
     const Gradient g = gradient(kGradient, kX);
+    const T* const handed = at_[kPull];
     const unsigned char* const support = dual ? support_ : nullptr;  // held zeros have not moved
     double sums[kSums];
-    sum_over(sums, [=](Index i, auto count, V* sum) {
-      V way = load(start + i, count) - load(x + i, count);
-      if (support) way = way * load_flags<T>(support + i, count);
-      const V power = load(squares + i, count);
+    sum_over(sums, [=](Index i, auto lanes, V* sum) {
+      V way = load(start + i, lanes) - load(x + i, lanes);
+      if (support) way = way * load_flags<T>(support + i, lanes);
+      const V power = load(squares + i, lanes);
       const V weight = unless_zero(way, root(power));
-      const V force = dual ? g(i, count) - load(dual + i, count) : g(i, count);
+      V force = dual ? g(i, lanes) - load(dual + i, lanes) : g(i, lanes);
+      if (handed) force = force - load(handed + i, lanes);
       sum[kOfSquares] = sum[kOfSquares] + power;
-      add_square(sum[kOfMemory], load(memory + i, count));
+      add_square(sum[kOfMemory], load(memory + i, lanes));
       sum[kWeight] = sum[kWeight] + weight;
       sum[kTravel] = sum[kTravel] + weight * (way * way);
-      sum[kOnward] = sum[kOnward] + force * (tangent ? load(tangent + i, count) : back(i, count));
+      sum[kOnward] = sum[kOnward] + force * (tangent ? load(tangent + i, lanes) : back(i, lanes));
     });
     found.squares = sums[kOfSquares];
     found.memory = sums[kOfMemory];
@@ -214,31 +217,33 @@ class Piece {
   void prepare_move(T* u) const {
     T* const x = at_[kX];
     const unsigned char* const held = at_[kDual] ? nullptr : support_;
-    const T unshrunk = static_cast<T>(1 - c_.shrink);
-    if (!held && unshrunk == 1) return;
-    m_.entrywise([=](Index i, auto count) {
-      const V kept = held ? load_flags<T>(held + i, count) : splat(T(1));
-      store(x + i, unshrunk * (kept * load(x + i, count)), count);
-      if (held) store(u + i, kept * load(u + i, count), count);
+    const T undecayed = static_cast<T>(1 - c_.decay);
+    if (!held && undecayed == 1) return;
+    m_.entrywise([=](Index i, auto lanes) {
+      const V kept = held ? load_flags<T>(held + i, lanes) : splat(T(1));
+      store(x + i, undecayed * (kept * load(x + i, lanes)), lanes);
+      if (held) store(u + i, kept * load(u + i, lanes), lanes);
     });
   }
 
-  // The gradient, with a closure's correction, and the pull.
+  // The gradient, with a closure's correction and the pull from torch. And the built-in pull.
   struct Force {
     Gradient now, earlier;
     Pull pull;
+    const T* handed;
     T correction;
 
-    template <class Count>
-    INLINE V smooth(Index i, Count count) const {
-      const V g = now(i, count);
-      return correction ? g + correction * (g - earlier(i, count)) : g;
+    template <class Lanes>
+    INLINE V without_pull(Index i, Lanes lanes) const {
+      V g = now(i, lanes);
+      if (correction) g = g + correction * (g - earlier(i, lanes));
+      return handed ? g + load(handed + i, lanes) : g;
     }
   };
 
   Force force() const {
     const T correction = static_cast<T>(at_[kEarlier] ? c_.correction : 0);
-    return {gradient(kGradient, kX), gradient(kEarlier, kPrevious), pull(), correction};
+    return {gradient(kGradient, kX), gradient(kEarlier, kPrevious), pull(), at_[kPull], correction};
   }
 
   struct Direction {
@@ -248,23 +253,28 @@ class Piece {
   // The first stage: the averages of the force and of the pull.
   struct Estimate {
     T *memory, *dual;
+    const T* handed;
     T rescale, added, fresh, gain;
 
-    template <class Count>
-    INLINE Direction operator()(Index i, Count count, V force, V pull) const {
-      const V old = rescale * load(memory + i, count);
+    template <class Lanes>
+    INLINE Direction operator()(Index i, Lanes lanes, V force, V pull) const {
+      const V old = rescale * load(memory + i, lanes);
       const V v = added == 1 ? force : old + added * (force - old);
-      store(memory + i, v, count);
-      if (!dual) return {v + fresh * (force - v), V{}};
-      const V before = load(dual + i, count), excess = pull + before;
-      store(dual + i, before - added * excess, count);
-      return {v + fresh * (force - v), gain * excess};
+      store(memory + i, v, lanes);
+      V prompt = handed ? load(handed + i, lanes) : V{};
+      if (dual) {
+        const V before = load(dual + i, lanes), excess = pull + before;
+        store(dual + i, before - added * excess, lanes);
+        prompt = prompt + excess;
+      }
+      return {v + fresh * (force - v), gain * prompt};
     }
   };
 
   Estimate estimate() const {
     return {at_[kMemory],
             at_[kDual],
+            at_[kPrompt],
             static_cast<T>(c_.rescale),
             static_cast<T>(c_.added),
             static_cast<T>(c_.fresh),
@@ -276,11 +286,11 @@ class Piece {
     T* squares;
     T decay, added, floor, epsilon;
 
-    template <class Count>
-    INLINE V operator()(Index i, Count count, V force, V direction) const {
+    template <class Lanes>
+    INLINE V operator()(Index i, Lanes lanes, V force, V direction) const {
       if (!squares) return direction;
-      const V power = decay * load(squares + i, count) + added * (force * force);
-      store(squares + i, power, count);
+      const V power = decay * load(squares + i, lanes) + added * (force * force);
+      store(squares + i, power, lanes);
       return direction / (epsilon + root(floor + power));
     }
   };
@@ -296,9 +306,9 @@ class Piece {
     T* average;
     T lagging;
 
-    template <class Count>
-    INLINE void operator()(Index i, Count count, V point) const {
-      if (average) store(average + i, point + lagging * (load(average + i, count) - point), count);
+    template <class Lanes>
+    INLINE void operator()(Index i, Lanes lanes, V point) const {
+      if (average) store(average + i, point + lagging * (load(average + i, lanes) - point), lanes);
     }
   };
 
@@ -308,20 +318,68 @@ class Piece {
   void average_plain() {
     T* const x = at_[kX];
     const unsigned char* const held = at_[kDual] ? nullptr : support_;
-    const T eta = static_cast<T>(c_.eta), unshrunk = static_cast<T>(1 - c_.shrink);
+    const T eta = static_cast<T>(c_.eta), undecayed = static_cast<T>(1 - c_.decay);
     m_.entrywise([=, f = force(), estimated = estimate(), scaled = scale(), followed = follow()](
-                     Index i, auto count) {
-      const V pulled = f.pull(i, count), whole = f.smooth(i, count) + pulled;
-      const Direction d = estimated(i, count, whole, pulled);
-      V point = unshrunk * load(x + i, count) - eta * scaled(i, count, whole, d.mixed + d.prompt);
-      if (held) point = point * load_flags<T>(held + i, count);
-      store(x + i, point, count);
-      followed(i, count, point);
+                     Index i, auto lanes) {
+      const V pulled = f.pull(i, lanes), whole = f.without_pull(i, lanes) + pulled;
+      const Direction d = estimated(i, lanes, whole, pulled);
+      V point = undecayed * load(x + i, lanes) - eta * scaled(i, lanes, whole, d.mixed + d.prompt);
+      if (held) point = point * load_flags<T>(held + i, lanes);
+      store(x + i, point, lanes);
+      followed(i, lanes, point);
+    });
+  }
+
+  // On spheres they wait for three sums: of the force and the step along x, and the norm.
+  void average_spheres(T* spare) {
+    T* const x = at_[kX];
+    const T *const g = at_[kGradient], *const dual = at_[kDual], *const mean = at_[kAveragePoint];
+    const T *const memory = at_[kMemory], *const squares = at_[kSquares];
+    const unsigned char* const held = dual ? nullptr : support_;
+    const T eta = static_cast<T>(c_.eta);
+    split(m_.threads, m_.p, [&](Index, Index begin, Index end) {
+      const auto visit = [=, u = spare + begin * m_.n, f = force(), estimated = estimate(),
+                          scaled = scale(), followed = follow()](auto spheres) {
+        const auto kept = [&](Index i, auto lanes, V value) {
+          return held ? value * load_flags<T>(held + i, lanes) : value;
+        };
+        const Index ahead = spheres.ahead();
+        const V normal = spheres.sweep([&](Index i, Index k, auto lanes) {
+          prefetch(memory + i, ahead), prefetch(squares + i, ahead);
+          const V whole = f.without_pull(i, lanes) + f.pull(i, lanes);
+          store(u + k, whole, lanes);
+          return whole * load(x + i, lanes);
+        });
+        const V along = spheres.sweep([&](Index i, Index k, auto lanes) {
+          prefetch(x + i, ahead), prefetch(g + i, ahead);
+          const V point = load(x + i, lanes), whole = load(u + k, lanes) - normal * point;
+          const Direction d = estimated(i, lanes, whole, f.pull(i, lanes));
+          const V step = kept(i, lanes, scaled(i, lanes, whole, d.mixed + d.prompt));
+          store(u + k, step, lanes);
+          return step * point;
+        });
+        const V square = spheres.sweep([&](Index i, Index k, auto lanes) {
+          if (dual) prefetch(dual + i, ahead);
+          const V point = kept(i, lanes, load(x + i, lanes));
+          const V moved = point - eta * (load(u + k, lanes) - along * point);
+          store(u + k, moved, lanes);
+          return moved * moved;
+        });
+        spheres.sweep([&, inverse = T(1) / root(square)](Index i, Index k, auto lanes) {
+          if (mean) prefetch(mean + i, ahead);
+          const V point = inverse * load(u + k, lanes);
+          store(x + i, point, lanes);
+          followed(i, lanes, point);
+          return V{};
+        });
+      };
+      each_sphere<T>(m_.n, m_.p, m_.column_major, begin, end, visit);
     });
   }
 
   void average(T* u) {
     if (m_.geometry == kPlain) return average_plain();
+    if (m_.geometry == kSphere && at_[kSquares]) return average_spheres(u);
     T *const x = at_[kX], *const squares = at_[kSquares];
     const T *const dual = at_[kDual], *const mean = at_[kAveragePoint];
     const Force f = force();
@@ -331,36 +389,36 @@ class Piece {
     const Index ahead = 256, next = m_.size();
     const T* const read_later[] = {at_[kMemory], squares ? squares : x};
     const T* const read_first[] = {x, at_[kGradient], dual ? dual : x};
-    m_.entrywise([=](Index i, auto count) {
+    m_.entrywise([=](Index i, auto lanes) {
       if (fits_cache) {
         UNROLLED for (const T* stream : read_later) prefetch(stream + i, ahead);
       }
-      store(u + i, f.smooth(i, count) + f.pull(i, count), count);
+      store(u + i, f.without_pull(i, lanes) + f.pull(i, lanes), lanes);
     });
     m_.project(x, u, scratch_);
 
     // Unscaled steps must be tangent, so there the prompt part waits for its own projection.
-    T* const prompts = dual && !squares ? spare_.second : nullptr;
+    T* const prompts = (dual || at_[kPrompt]) && !squares ? spare_.second : nullptr;
     const bool orthogonalised = c_.orthogonalised != 0 && m_.geometry == kStiefel;
     double length[kSums];
-    sum_over(length, [=, estimated = estimate(), scaled = scale()](Index i, auto count, V* sum) {
+    sum_over(length, [=, estimated = estimate(), scaled = scale()](Index i, auto lanes, V* sum) {
       if (fits_cache) {
         UNROLLED for (const T* stream : read_first) prefetch(stream + i, next);
         if (mean) prefetch(mean + i, 0);
       }
-      const V whole = load(u + i, count);
-      const Direction d = estimated(i, count, whole, f.pull(i, count));
-      if (prompts) store(prompts + i, d.prompt, count);
+      const V whole = load(u + i, lanes);
+      const Direction d = estimated(i, lanes, whole, f.pull(i, lanes));
+      if (prompts) store(prompts + i, d.prompt, lanes);
       const V direction = prompts ? d.mixed : d.mixed + d.prompt;
-      const V step = scaled(i, count, whole, direction);
-      store(u + i, orthogonalised ? direction : step, count);
+      const V step = scaled(i, lanes, whole, direction);
+      store(u + i, orthogonalised ? direction : step, lanes);
       add_square(*sum, step);
     });
     if (orthogonalised) m_.orthogonalise(u, spare_.second, std::sqrt(*length), scratch_);
     if (prompts) {
       m_.project(x, prompts, scratch_);
-      m_.entrywise([=](Index i, auto count) {
-        store(u + i, load(u + i, count) + load(prompts + i, count), count);
+      m_.entrywise([=](Index i, auto lanes) {
+        store(u + i, load(u + i, lanes) + load(prompts + i, lanes), lanes);
       });
     }
 
@@ -370,7 +428,7 @@ class Piece {
             : m_.retract(x, u, -eta, nullptr, scratch_);
     if (!mean) return;
     m_.entrywise(
-        [=, followed = follow()](Index i, auto count) { followed(i, count, load(x + i, count)); });
+        [=, followed = follow()](Index i, auto lanes) { followed(i, lanes, load(x + i, lanes)); });
   }
 
   void heavy_ball(T* u) {
@@ -378,13 +436,13 @@ class Piece {
     const T momentum = static_cast<T>(c_.momentum), added = static_cast<T>(c_.added);
     const bool nesterov = c_.fresh != 0;
     const Gradient g = gradient(kGradient, kX);
-    m_.entrywise([=](Index i, auto count) { store(u + i, g(i, count), count); });
+    m_.entrywise([=](Index i, auto lanes) { store(u + i, g(i, lanes), lanes); });
     m_.project(at_[kX], u, scratch_);
     if (memory) {
-      m_.entrywise([=](Index i, auto count) {
-        const V force = load(u + i, count), v = momentum * load(memory + i, count) + added * force;
-        store(memory + i, v, count);
-        store(u + i, nesterov ? force + momentum * v : v, count);
+      m_.entrywise([=](Index i, auto lanes) {
+        const V force = load(u + i, lanes), v = momentum * load(memory + i, lanes) + added * force;
+        store(memory + i, v, lanes);
+        store(u + i, nesterov ? force + momentum * v : v, lanes);
       });
     }
     add_pull(u);
@@ -397,24 +455,24 @@ class Piece {
     const Gradient g = gradient(kGradient, kX), earlier = gradient(kEarlier, kPrevious);
     const bool rotates = m_.geometry == kCanonical;
     if (momentum) {  // memory = its error at the previous point
-      m_.entrywise([=](Index i, auto count) {
-        rotates ? store(u + i, earlier(i, count), count)
-                : store(memory + i, load(memory + i, count) - earlier(i, count), count);
+      m_.entrywise([=](Index i, auto lanes) {
+        rotates ? store(u + i, earlier(i, lanes), lanes)
+                : store(memory + i, load(memory + i, lanes) - earlier(i, lanes), lanes);
       });
       m_.project(previous, rotates ? u : memory, scratch_);
       if (rotates)
         add_row(memory, u, T(-1), m_.size()), m_.transport(previous, x, memory, scratch_);
     }
     if (rotates) {
-      m_.entrywise([=](Index i, auto count) { store(u + i, g(i, count), count); });
+      m_.entrywise([=](Index i, auto lanes) { store(u + i, g(i, lanes), lanes); });
       m_.project(x, u, scratch_);
     }
     // Elsewhere v is stored before its projection, which then doubles as the transport.
     const Pull penalty = pull();
-    m_.entrywise([=](Index i, auto count) {
-      const V v = (rotates ? load(u + i, count) : g(i, count)) + momentum * load(memory + i, count);
-      store(memory + i, v, count);
-      store(u + i, rotates ? v : v + penalty(i, count), count);
+    m_.entrywise([=](Index i, auto lanes) {
+      const V v = (rotates ? load(u + i, lanes) : g(i, lanes)) + momentum * load(memory + i, lanes);
+      store(memory + i, v, lanes);
+      store(u + i, rotates ? v : v + penalty(i, lanes), lanes);
     });
     rotates ? add_pull(u) : m_.project(x, u, scratch_);
   }
@@ -423,11 +481,11 @@ class Piece {
     if (!at_[kDual]) return;
     T* const w = spare_.second;
     const Pull penalty = pull();
-    m_.entrywise([=](Index i, auto count) { store(w + i, penalty(i, count), count); });
+    m_.entrywise([=](Index i, auto lanes) { store(w + i, penalty(i, lanes), lanes); });
     m_.project(at_[kX], w, scratch_);
     const T gain = static_cast<T>(c_.pull_gain);
-    m_.entrywise([=](Index i, auto count) {
-      store(u + i, load(u + i, count) + gain * load(w + i, count), count);
+    m_.entrywise([=](Index i, auto lanes) {
+      store(u + i, load(u + i, lanes) + gain * load(w + i, lanes), lanes);
     });
   }
 };

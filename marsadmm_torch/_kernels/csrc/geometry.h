@@ -26,7 +26,7 @@ struct Matrix {
 
   Index size() const { return n * p; }
 
-  // Calls body(i, count) for all vectors of entries.
+  // Calls body(i, lanes) for all vectors of entries.
   template <class Body>
   INLINE void entrywise(Body body) const {
     split(threads, size(), [&](Index, Index begin, Index end) { sweep(body, begin, end); });
@@ -76,8 +76,8 @@ struct Matrix {
         sums[s] = sums[s] + load(a + start + s * kLanes<T>) * load(b + start + s * kLanes<T>);
       }
     }
-    each_vector<T>(start, size, [&](Index i, auto count) {
-      sums[0] = sums[0] + load(a + i, count) * load(b + i, count);
+    each_vector<T>(start, size, [&](Index i, auto lanes) {
+      sums[0] = sums[0] + load(a + i, lanes) * load(b + i, lanes);
     });
     return total<T>((sums[0] + sums[1]) + (sums[2] + sums[3]));
   }
@@ -90,11 +90,11 @@ struct Matrix {
       for (Index top = 0; top < n; top += 4) {
         const Index rows = std::min<Index>(4, n - top), row = p;
         sweep(
-            [=](Index j, auto count) {
+            [=](Index j, auto lanes) {
               Vec<T> sum{};
               for (Index i = top; i < top + rows; ++i)
-                sum = sum + load(a + i * row + j, count) * load(b + i * row + j, count);
-              store(out + j, load(out + j, count) + sum, count);
+                sum = sum + load(a + i * row + j, lanes) * load(b + i * row + j, lanes);
+              store(out + j, load(out + j, lanes) + sum, lanes);
             },
             begin, end);
       }
@@ -111,7 +111,7 @@ struct Matrix {
     }
   }
 
-  // Calls body(i, count, factors) for all vectors, with the factor of each entry's column.
+  // Calls body(i, lanes, factors) for all vectors, with the factor of each entry's column.
   template <class Body>
   void with_columns(const T* factors, Body body) const {
     split(threads, column_major ? p : n,
@@ -125,10 +125,10 @@ struct Matrix {
       if (column_major) {
         const Vec<T> factor = splat(factors[line]);
         each_vector<T>(line * length, (line + 1) * length,
-                       [&](Index i, auto count) { body(i, count, factor); });
+                       [&](Index i, auto lanes) { body(i, lanes, factor); });
       } else {
-        each_vector<T>(0, length, [&](Index j, auto count) {
-          body(line * length + j, count, load(factors + j, count));
+        each_vector<T>(0, length, [&](Index j, auto lanes) {
+          body(line * length + j, lanes, load(factors + j, lanes));
         });
       }
     }
@@ -140,8 +140,8 @@ struct Matrix {
     if (geometry == kSphere) {
       T* const along = scratch.take<T>(p);
       column_dots(x, u, along);
-      return with_columns(along, [=](Index i, auto count, Vec<T> factor) {
-        store(u + i, load(u + i, count) - factor * load(x + i, count), count);
+      return with_columns(along, [=](Index i, auto lanes, Vec<T> factor) {
+        store(u + i, load(u + i, lanes) - factor * load(x + i, lanes), lanes);
       });
     }
     T* const s = scratch.take<T>(p * p);
@@ -153,26 +153,25 @@ struct Matrix {
   // x = R_x(scale u), and v, if given, is carried along. u is overwritten.
   void retract(T* x, T* u, T scale, T* v, Scratch scratch) const {
     if (geometry == kCanonical) {
-      entrywise([=](Index i, auto count) { store(u + i, scale * load(u + i, count), count); });
+      entrywise([=](Index i, auto lanes) { store(u + i, scale * load(u + i, lanes), lanes); });
       return rotate(x, u, x, v, scratch), settle(x, u, scratch);
     }
     T* const z = geometry == kStiefel ? u : x;
-    entrywise([=](Index i, auto count) {
-      store(z + i, load(x + i, count) + scale * load(u + i, count), count);
+    entrywise([=](Index i, auto lanes) {
+      store(z + i, load(x + i, lanes) + scale * load(u + i, lanes), lanes);
     });
     if (geometry == kStiefel) orthonormalize(z, x, scratch);
     if (geometry == kSphere) normalize(x, scratch);
     if (v) project(x, v, scratch);
   }
 
-  // As retract, for a u of the given length that need not be tangent.
+  // As retract on Stiefel, for a u of the given length that need not be tangent.
   void retract_any(T* x, T* u, T scale, double length, Scratch scratch) const {
-    if (geometry == kSphere) return retract_spheres(x, u, scale, scratch);
     const double move = std::abs(scale) * length;
     if (geometry == kStiefel && move > kLongestMove) scale *= static_cast<T>(kLongestMove / move);
     if (geometry != kStiefel || p > kWidestLevelled) return retract(x, u, scale, nullptr, scratch);
-    entrywise([=](Index i, auto count) {
-      store(u + i, load(x + i, count) + scale * load(u + i, count), count);
+    entrywise([=](Index i, auto lanes) {
+      store(u + i, load(x + i, lanes) + scale * load(u + i, lanes), lanes);
     });
     level(u, x, scratch);
   }
@@ -188,9 +187,9 @@ struct Matrix {
       mirror(gram, p);
       square.inner(gram, gram, polynomial, scratch);
       mirror(polynomial, p);
-      square.entrywise([=](Index i, auto count) {
-        const Vec<T> third = T(q.third) * load(gram + i, count);
-        store(polynomial + i, third + T(q.fifth) * load(polynomial + i, count), count);
+      square.entrywise([=](Index i, auto lanes) {
+        const Vec<T> third = T(q.third) * load(gram + i, lanes);
+        store(polynomial + i, third + T(q.fifth) * load(polynomial + i, lanes), lanes);
       });
       for (Index i = 0; i < p; ++i) polynomial[i * p + i] += T(q.first);
       combine(from, polynomial, to, 1, false, false, true);
@@ -248,34 +247,23 @@ struct Matrix {
   }
 
  private:
-  // x = (x + scale (u - <x, u> x)) / its norm
-  void retract_spheres(T* x, const T* u, T scale, Scratch scratch) const {
-    T* const along = scratch.take<T>(p);
-    column_dots(x, u, along);
-    with_columns(along, [=](Index i, auto count, Vec<T> factor) {
-      const Vec<T> point = load(x + i, count);
-      store(x + i, point + scale * (load(u + i, count) - factor * point), count);
-    });
-    normalize(x, scratch);
-  }
-
   // to = from, with the given norm, unless it is 0.
   void resize(const T* from, T* to, double length) const {
     double squares = 0;
     for (Index i = 0; i < size(); i += 1024)
       squares += dot(from + i, from + i, std::min<Index>(1024, size() - i));
     const T factor = static_cast<T>(squares > 0 ? length / std::sqrt(squares) : 0);
-    entrywise([=](Index i, auto count) { store(to + i, factor * load(from + i, count), count); });
+    entrywise([=](Index i, auto lanes) { store(to + i, factor * load(from + i, lanes), lanes); });
   }
 
   void normalize(T* x, Scratch scratch) const {
     T* const factors = scratch.take<T>(p);
     column_dots(x, x, factors);
-    each_vector<T>(0, p, [&](Index j, auto count) {
-      store(factors + j, T(1) / root(load(factors + j, count)), count);
+    each_vector<T>(0, p, [&](Index j, auto lanes) {
+      store(factors + j, T(1) / root(load(factors + j, lanes)), lanes);
     });
-    with_columns(factors, [=](Index i, auto count, Vec<T> factor) {
-      store(x + i, factor * load(x + i, count), count);
+    with_columns(factors, [=](Index i, auto lanes, Vec<T> factor) {
+      store(x + i, factor * load(x + i, lanes), lanes);
     });
   }
 
@@ -302,7 +290,7 @@ struct Matrix {
     for (Index i = 0; i < p; ++i) l[i * p + i] -= 1;
     const T factor = T(-0.5) / std::max(std::sqrt(dot(l, l, p * p)), T(1));
     each_vector<T>(0, p * p,
-                   [=](Index i, auto count) { store(l + i, factor * load(l + i, count), count); });
+                   [=](Index i, auto lanes) { store(l + i, factor * load(l + i, lanes), lanes); });
     for (Index i = 0; i < p; ++i) l[i * p + i] += 1;
     product(gram, l, first);
     product(l, first, second);

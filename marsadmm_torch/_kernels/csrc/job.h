@@ -30,7 +30,7 @@ struct Layout {
 };
 
 struct Coefficients {
-  double eta, rho, sign, shrink, beta, momentum, added, fresh, correction, pull_gain;
+  double eta, rho, sign, decay, beta, momentum, added, fresh, correction, pull_gain;
   double squares_decay, squares_added, floor, epsilon, averaged, orthogonalised, rescale;
 };
 
@@ -48,7 +48,7 @@ struct Field {
 #define MARSADMM_FIELD(name) {#name, &Coefficients::name}
 constexpr Field<Coefficients> kCoefficients[] = {
     MARSADMM_FIELD(eta),           MARSADMM_FIELD(rho),
-    MARSADMM_FIELD(sign),          MARSADMM_FIELD(shrink),
+    MARSADMM_FIELD(sign),          MARSADMM_FIELD(decay),
     MARSADMM_FIELD(beta),          MARSADMM_FIELD(momentum),
     MARSADMM_FIELD(added),         MARSADMM_FIELD(fresh),
     MARSADMM_FIELD(correction),    MARSADMM_FIELD(pull_gain),
@@ -77,6 +77,8 @@ enum Slot {
   kStart,
   kAuxiliary,
   kDual,
+  kPull,    // of the terms that run in torch. For a review, their multipliers
+  kPrompt,  // the part of that pull that acts at once
   kSupport,
   kSlots
 };
@@ -85,7 +87,7 @@ enum Slot {
 struct Job {
   Layout layout;
   int estimator;
-  bool is_double, reviews, to_average;
+  bool is_double, reviews, to_average, weighted;
   void* data[kSlots];
   double l1_weight, weight_decay;  // the former times the group's penalty_weight
   Coefficients coefficients;

@@ -127,19 +127,21 @@ class Batch {
     Job& job = jobs_.emplace_back();
     const Reference packed = get(record, NAME("form"));
     if (!PyBytes_Check(packed.get()) || PyBytes_Size(packed.get()) != sizeof(Form)) return false;
-    Form form;
+    Form& form = forms_.emplace_back();
     std::memcpy(&form, PyBytes_AsString(packed.get()), sizeof form);
     job.layout = {static_cast<int>(form.geometry), static_cast<Index>(form.batch),
                   static_cast<Index>(form.n), static_cast<Index>(form.p), form.column_major != 0};
     job.is_double = form.bits == 64;
-    const Reference rule = get(record, NAME("rule")), options = get(record, NAME("options"));
+    const Reference setup = get(record, NAME("setup")), options = get(record, NAME("options"));
+    const Reference rule = get(setup.get(), NAME("rule")), facts = get(record, NAME("facts"));
     job.estimator = static_cast<int>(number(rule.get(), NAME("estimator")));
     job.l1_weight =
-        number(record, NAME("l1_weight")) * number(options.get(), NAME("penalty_weight"));
+        number(facts.get(), NAME("l1_weight")) * number(options.get(), NAME("penalty_weight"));
     job.weight_decay = number(options.get(), NAME("weight_decay"));
     job.coefficients.sign = number(options.get(), NAME("sign"));
     job.reviews = get(record, NAME("reviews")).get() == Py_True;
     job.to_average = get(record, NAME("to_average")).get() == Py_True;
+    job.weighted = get(setup.get(), NAME("is_weighted")).get() == Py_True;
 
     const Reference tensors = get(record, NAME("tensors"));
     if (!PyDict_Check(tensors.get())) refuse("a job's tensors must be a dict");
@@ -156,10 +158,23 @@ class Batch {
     take(kSquares, stored(NAME("squares")));
     take(kAveragePoint, stored(NAME("average")));
     if (job.reviews) take(kStart, stored(NAME("start")));
-    take(kAuxiliary, stored(NAME("auxiliary")));
-    take(kDual, stored(NAME("dual")));
-    take(kSupport, stored(NAME("support")));
+    if (get(setup.get(), NAME("starts_simple")).get() == Py_True) {
+      take(kAuxiliary, stored(NAME("auxiliary")));
+      take(kDual, stored(NAME("dual")));
+      take(kSupport, stored(NAME("support")));
+    }
     return fit && (!form.batch || is_complete(job));
+  }
+
+  // What torch has worked out for that job's other terms. `prompt` may be None.
+  void hand(std::size_t place, PyObject* pull, PyObject* prompt) {
+    if (place >= jobs_.size()) refuse("there is no such job");
+    void** const data = jobs_[place].data;
+    const bool fit = describe(pull, forms_[place], kPull, data[kPull]) &&
+                     (prompt == Py_None || describe(prompt, forms_[place], kPrompt, data[kPrompt]));
+    if (fit) return;
+    data[kPull] = data[kPrompt] = nullptr;
+    refuse("an operator's adjoint must return a tensor like the parameter");
   }
 
   void measure() {
@@ -176,7 +191,8 @@ class Batch {
     read_coefficients();
     run(kMove);
     for (std::size_t i = 0; i < jobs_.size(); ++i) {
-      if (jobs_[i].estimator == kRecursive) set(records_[i].get(), NAME("gap"), jobs_[i].gap);
+      if (jobs_[i].estimator != kRecursive) continue;
+      set(get(records_[i].get(), NAME("measures")).get(), NAME("gap"), jobs_[i].gap);
     }
   }
 
@@ -187,6 +203,7 @@ class Batch {
 
  private:
   std::vector<Job> jobs_;
+  std::vector<Form> forms_;
   std::vector<Reference> records_, held_;
   const int threads_;
 
@@ -283,6 +300,16 @@ PyObject* on_batch(PyObject*, PyObject* capsule) {
   return batch ? guarded([&] { return (batch->*Method)(), none(); }) : nullptr;
 }
 
+PyObject* hand(PyObject*, PyObject* arguments) {
+  PyObject *capsule, *pull, *prompt;
+  Py_ssize_t place;
+  if (!PyArg_ParseTuple(arguments, "OnOO", &capsule, &place, &pull, &prompt)) return nullptr;
+  Batch* const batch = static_cast<Batch*>(PyCapsule_GetPointer(capsule, kBatch));
+  if (!batch) return nullptr;
+  return guarded(
+      [&] { return batch->hand(static_cast<std::size_t>(place), pull, prompt), none(); });
+}
+
 // The bytes in a row of a contiguous CPU tensor, or 0 for any other.
 std::int64_t row_bytes(const Description& tensor) {
   if (tensor.device_type != kCpu || !tensor.data || !tensor.ndim || !tensor.strides) return 0;
@@ -344,6 +371,7 @@ PyMethodDef methods[] = {
      "use"},
     {"bind", bind, METH_VARARGS, "(jobs, threads) -> a batch, or None if some tensor does not fit"},
     {"measure", on_batch<&Batch::measure>, METH_O, "(batch): fills in the jobs' measures"},
+    {"hand", hand, METH_VARARGS, "(batch, place, pull, prompt): for terms that run in torch"},
     {"move", on_batch<&Batch::move>, METH_O, "(batch): steps the jobs by their coefficients"},
     {"ascend", on_batch<&Batch::ascend>, METH_O, "(batch): the paper's dual step"},
     {"put_rows", put_rows, METH_VARARGS,

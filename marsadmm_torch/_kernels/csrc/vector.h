@@ -85,7 +85,7 @@ INLINE void prefetch([[maybe_unused]] const T* from, [[maybe_unused]] Index ahea
 #endif
 }
 
-// Calls with this tag in place of a count move whole vectors.
+// Calls with this tag in place of a number of lanes move whole vectors.
 struct Whole {};
 
 template <class T>
@@ -100,20 +100,21 @@ INLINE void store(T* to, Vec<T> v, Whole = {}) {
   std::memcpy(to, &v, sizeof v);
 }
 
-// Given a count, load and store touch only that many entries, and the other lanes read as 0.
+// Given a number of lanes, load and store touch only that many entries, and the other lanes read as
+// 0.
 #if MARSADMM_VECTOR_BYTES == 64
-INLINE __mmask16 first(int count) { return static_cast<__mmask16>((1u << count) - 1); }
-INLINE Vec<float> load(const float* from, int count) {
-  return _mm512_maskz_loadu_ps(first(count), from);
+INLINE __mmask16 first(int lanes) { return static_cast<__mmask16>((1u << lanes) - 1); }
+INLINE Vec<float> load(const float* from, int lanes) {
+  return _mm512_maskz_loadu_ps(first(lanes), from);
 }
-INLINE Vec<double> load(const double* from, int count) {
-  return _mm512_maskz_loadu_pd(static_cast<__mmask8>(first(count)), from);
+INLINE Vec<double> load(const double* from, int lanes) {
+  return _mm512_maskz_loadu_pd(static_cast<__mmask8>(first(lanes)), from);
 }
-INLINE void store(float* to, Vec<float> v, int count) {
-  _mm512_mask_storeu_ps(to, first(count), v);
+INLINE void store(float* to, Vec<float> v, int lanes) {
+  _mm512_mask_storeu_ps(to, first(lanes), v);
 }
-INLINE void store(double* to, Vec<double> v, int count) {
-  _mm512_mask_storeu_pd(to, static_cast<__mmask8>(first(count)), v);
+INLINE void store(double* to, Vec<double> v, int lanes) {
+  _mm512_mask_storeu_pd(to, static_cast<__mmask8>(first(lanes)), v);
 }
 INLINE Vec<float> root(Vec<float> v) { return _mm512_maskz_sqrt_ps(0xffff, v); }
 INLINE Vec<double> root(Vec<double> v) { return _mm512_maskz_sqrt_pd(0xff, v); }
@@ -121,29 +122,29 @@ INLINE Vec<double> root(Vec<double> v) { return _mm512_maskz_sqrt_pd(0xff, v); }
 INLINE __m256i first(int words) {
   return _mm256_cmpgt_epi32(_mm256_set1_epi32(words), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
 }
-INLINE Vec<float> load(const float* from, int count) {
-  return _mm256_maskload_ps(from, first(count));
+INLINE Vec<float> load(const float* from, int lanes) {
+  return _mm256_maskload_ps(from, first(lanes));
 }
-INLINE Vec<double> load(const double* from, int count) {
-  return _mm256_maskload_pd(from, first(2 * count));
+INLINE Vec<double> load(const double* from, int lanes) {
+  return _mm256_maskload_pd(from, first(2 * lanes));
 }
-INLINE void store(float* to, Vec<float> v, int count) { _mm256_maskstore_ps(to, first(count), v); }
-INLINE void store(double* to, Vec<double> v, int count) {
-  _mm256_maskstore_pd(to, first(2 * count), v);
+INLINE void store(float* to, Vec<float> v, int lanes) { _mm256_maskstore_ps(to, first(lanes), v); }
+INLINE void store(double* to, Vec<double> v, int lanes) {
+  _mm256_maskstore_pd(to, first(2 * lanes), v);
 }
 INLINE Vec<float> root(Vec<float> v) { return _mm256_sqrt_ps(v); }
 INLINE Vec<double> root(Vec<double> v) { return _mm256_sqrt_pd(v); }
 #else
 template <class T>
-INLINE Vec<T> load(const T* from, int count) {
+INLINE Vec<T> load(const T* from, int lanes) {
   Vec<T> v{};
-  for (int i = 0; i < kLanes<T>; ++i) v[i] = i < count ? from[i] : 0;
+  for (int i = 0; i < kLanes<T>; ++i) v[i] = i < lanes ? from[i] : 0;
   return v;
 }
 template <class T>
-INLINE void store(T* to, Vec<T> v, int count) {
+INLINE void store(T* to, Vec<T> v, int lanes) {
   for (int i = 0; i < kLanes<T>; ++i)
-    if (i < count) to[i] = v[i];
+    if (i < lanes) to[i] = v[i];
 }
 template <class V>
 INLINE V root(V v) {
@@ -153,10 +154,10 @@ INLINE V root(V v) {
 #endif
 
 // Booleans as 0 and 1.
-template <class T, class Count>
-INLINE Vec<T> load_flags(const unsigned char* from, Count count) {
+template <class T, class Lanes>
+INLINE Vec<T> load_flags(const unsigned char* from, Lanes lanes) {
   int present = kLanes<T>;
-  if constexpr (!std::is_same_v<Count, Whole>) present = count;
+  if constexpr (!std::is_same_v<Lanes, Whole>) present = lanes;
   T flags[kLanes<T>] = {};
   for (int i = 0; i < present; ++i) flags[i] = static_cast<T>(static_cast<int>(from[i]));
   return load(+flags);
@@ -194,7 +195,7 @@ INLINE T total(Vec<T> v) {
   }
 }
 
-// Calls body(i, count) for each vector of the entries from begin to end.
+// Calls body(i, lanes) for each vector of the entries from begin to end.
 template <class T, class Body>
 INLINE void each_vector(Index begin, Index end, Body body) {
   Index i = begin;
