@@ -15,6 +15,9 @@ from .harness.options import Options
 
 EXPERIMENTS = {
     "defaults": "the untuned optimizer against tuned geoopt, on many problems",
+    "solve": "minimize on nonsmooth and constrained problems, beside special codes",
+    "noisy": "those problems through the untuned optimizer, with noisy gradients",
+    "ablation": "what each part of the default rule buys",
     "pretrained": "the untuned optimizer against tuned AdamW, on pretrained models",
     "shrink": "held-out loss and speed of transformers with neurons cut out",
     "prune": "quality against the share of zeros, beside other ways of pruning",
@@ -66,6 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--data", type=Path, default=os.environ.get("MARSADMM_DATA") or "data", help="data folder")
     add("--model", help="a pretrained model's folder or hub name (default: those published)")
     add("--text", type=Path, help="lines of `label<TAB>sentence` (default: WordNet)")
+    add("--rpn-cg", type=Path, help="a checkout of RPN-CG, for `solve` to run in Octave")
     add("--bfloat16", action="store_true", help="fine-tune and distil under autocast")
     add("--match", type=_pattern, help="a regular expression that picks problems (race: methods)")
     add("--download", action="store_true", help="fetch MNIST and LIBSVM sets that are missing")

@@ -23,6 +23,7 @@ class Measures:
     image: float = 0.0  # A x, over all terms, for the paper's first step
     outside: float = 0.0  # how far x is from meeting its constraints
     gain: float = 0.0  # the most that the metric magnifies a gradient, where that varies
+    steepness: float = 0.0  # and there, the gradient in that metric. `memory` is in it too
     accumulated: float = 0.0  # not 0 if a closure added to the gradients of earlier batches
     # The rest are taken only at a review of the way from the start.
     squares: float = 0.0  # the sum of s
@@ -49,6 +50,7 @@ class Coefficients:
     rescale: float = 1.0  # of the average force, when the loss has become smaller for good
     momentum: float = 0.0  # the weight of the old estimate
     added: float = 0.0  # and of the new gradient
+    dual_added: float = 0.0  # and of the new pull in its average, which is minus the multiplier
     fresh: float = 0.0  # the share of the step that follows the new gradient alone
     correction: float = 0.0  # the weight of g - g_previous in an average
     pull_gain: float = 1.0  # of the part of the penalties' pull that bypasses the estimator
@@ -72,8 +74,10 @@ class Facts(NamedTuple):
     smallest_entry: float = 0.0  # what a typical entry counts as at least, since x may start at 0
     is_rotation: bool = False  # it is square and orthogonal
     gain: float = 1.0  # the most that the metric magnifies a gradient
+    scale: float = 1.0  # by which geoopt.Scaled stretches distances
     l1_weight: float = 0.0  # of its first term, if that is a plain L1
     slope: float = 0.0  # the typical entry of the penalties' subgradient
+    has_operator: bool = False
     constrained: bool = False  # some penalty is a constraint, which has no slope
     offset: float = 0.0  # how far the penalties move A x = 0, in units of x
     density: float = 1.0  # the share of the entries that a count of zeros keeps for now

@@ -31,7 +31,7 @@ from helpers import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from marsadmm_torch import L1, MARSADMM, GroupLasso, Sparsity, unit_norm
+from marsadmm_torch import L1, MARSADMM, Box, FiniteDifference, GroupLasso, Sparsity, unit_norm
 from marsadmm_torch._geometry.stiefel import Stiefel
 from marsadmm_torch._kernels import chunks, compiled, iterate, tensor, traced
 from marsadmm_torch._step import update
@@ -127,6 +127,60 @@ def test_the_kernels_agree(
         ours.kernels() == {"compiled"} or 0 in shape or (manifold is CANONICAL and shape[-1] > 128)
     )
     assert_agree(ours, expected, 1e-9)
+
+
+TERMS = {
+    "L1": lambda: {"penalty": L1(0.03)},
+    "a list of one": lambda: {"penalty": [L1(0.03)]},
+    "groups": lambda: {"penalty": GroupLasso(0.05)},
+    "bounds": lambda: {"penalty": [L1(0.03), Box(-0.4, 0.5)]},
+    "differences": lambda: {"penalty": L1(0.03), "operator": FiniteDifference()},
+    "three": lambda: {
+        "penalty": [Sparsity(0.3, ramp=20), Box(-0.1, 0.1), L1(0.02)],
+        "operator": [None, torch.ones(1, 12), lambda x: x @ x.T],
+    },
+}
+
+
+def change(group, step):
+    """Something else at every third step."""
+    penalties = group["penalty"] if isinstance(group["penalty"], list) else [group["penalty"]]
+    weighted = next(own for own in penalties if hasattr(own, "weight"))
+    match step:
+        case 3:
+            weighted.weight *= 5
+        case 6:
+            group["penalty_weight"] = 0.3
+        case 9:
+            group["lr"] *= 0.5
+        case 12:
+            group["weight_decay"], group["maximize"] = 0.2, not group["maximize"]
+        case 15:
+            weighted.weight = 0.0
+
+
+@pytest.mark.parametrize("terms", TERMS)
+@pytest.mark.parametrize("options", [OPTIONS[index] for index in (0, 3, 5, 8)])
+@pytest.mark.parametrize("manifold", [STIEFEL, SPHERE, geoopt.Euclidean()])
+def test_the_kernels_agree_while_settings_change(double, manifold, options, terms):
+    start = manifold.projx(torch.randn(12, 3))
+
+    def changing(fused, change):
+        x = geoopt.ManifoldParameter(start.clone(), manifold)
+        make = MARSADMM.adamw if "adamw" in options else MARSADMM
+        own = {key: value for key, value in options.items() if key != "adamw"}
+        optimizer, points = make([x], fused=fused, **own, **TERMS[terms]()), []
+        for step in range(18):
+            change(optimizer.param_groups[0], step)
+            x.grad = (3 * x.detach() + step % 2).cos() / 6
+            optimizer.step()
+            points.append(x.detach().clone())
+        return optimizer, points
+
+    ours, points = changing(None, change)
+    assert_agree(ours, changing(False, change)[0], 1e-8)
+    assert ours.kernels() == {"compiled"} or "momentum" in options
+    assert not torch.equal(points[3], changing(None, lambda *_: None)[1][3])
 
 
 @pytest.mark.parametrize("manifold", MANIFOLDS)

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from marsadmm_torch import L1, MARSADMM
 
-from ..harness import history, models, report
+from ..harness import history, iterations, models, report
 from ..harness.meters import count_calls, peak_bytes
 from ..harness.options import Options
 from ..harness.runner import now
@@ -185,6 +185,8 @@ def main(options: Options) -> None:
             found = results.get(key | {"quick": options.quick}, partial(_times, case, options))
             timings.append({"parameters": str(case), "threads": threads} | _timing_row(found))
     torch.set_num_threads(given_threads)
+    if whole := iterations.rows(options):
+        report.show(whole, options, "step-iterations", seeds=1)
     if large := models.rows(options):
         report.show(large, options, "step-models", seeds=1)
     if not cases:

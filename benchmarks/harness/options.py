@@ -22,6 +22,7 @@ class Options:
     model: str | None = None
     text: Path | None = None
     bfloat16: bool = False
+    rpn_cg: Path | None = None
 
     def wants(self, name: str) -> bool:
         return re.search(self.match or "", name) is not None

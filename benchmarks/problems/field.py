@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import geoopt
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from marsadmm_torch import L1, Box, GroupLasso, Max, NonNegative, Simplex
+from marsadmm_torch import L1, Box, GroupLasso, Max, NonNegative, Simplex, minimize
 
 from ..rivals import conic
 from .classic import ring_laplacian
@@ -38,6 +38,13 @@ class Instance:
     def parameter(self) -> Tensor:
         return geoopt.ManifoldParameter(self.start.clone().contiguous(), self.manifold)
 
+    def solved(self, **options: Any) -> tuple[Tensor, Any]:
+        """The point and the result of `minimize`."""
+        x = self.parameter()
+        terms = [(g, partial(c or _itself, x)) for g, c in self.terms]
+        loss = self.smooth and partial(self.smooth, x)
+        return x.detach(), minimize(loss, x, terms=terms, **options)
+
     def images(self, x: Tensor) -> list[tuple[Any, Tensor]]:
         return [(g, c(x) if c else x) for g, c in self.terms]
 
@@ -48,6 +55,10 @@ class Instance:
 
     def misses(self, x: Tensor) -> list[Tensor]:
         return [u - g.prox(u.detach(), 0.0) for g, u in self.images(x) if g.is_constraint]
+
+
+def _itself(x: Tensor) -> Tensor:
+    return x
 
 
 def _randn(*shape: int) -> Tensor:
@@ -63,7 +74,8 @@ def _eye(n: int) -> Tensor:
 
 
 def _relative(answer: Callable[[], Tensor]) -> Callable[[Tensor], float]:
-    return lambda x: float((x - (best := answer())).norm() / best.norm())
+    best = cache(answer)
+    return lambda x: float((x - best()).norm() / best().norm())
 
 
 def modes(n: int, p: int) -> Instance:
@@ -267,7 +279,38 @@ def precision_matrix(n: int = 20) -> Instance:
     )
 
 
-def drawn(make: Callable[[], Instance], seed: int) -> Instance:
-    with torch.random.fork_rng([]):
-        torch.manual_seed(seed)
-        return make()
+class Entry(NamedTuple):
+    kind: str
+    make: Callable[[], Instance]
+    held_out: bool = False  # from the choice of the solver's constants
+
+    def drawn(self, seed: int) -> Instance:
+        with torch.random.fork_rng([]):
+            torch.manual_seed(seed)
+            return self.make()
+
+
+PROBLEMS = {
+    **{
+        f"modes {n} x {p}": Entry("modes", partial(modes, n, p), held_out=n == 1000)
+        for n, p in PUBLISHED_MODES
+    },
+    "sparse PCA 400 x 8": Entry("sparse PCA", partial(sparse_pca, 400, 8)),
+    "sparse PCA 800 x 8": Entry("sparse PCA", partial(sparse_pca, 800, 8), held_out=True),
+    "hyperplane": Entry("planted", hyperplane),
+    "dictionary": Entry("planted", dictionary),
+    "rotations": Entry("planted", rotations, held_out=True),
+    "spectral clustering": Entry("composite", spectral_clustering),
+    "fair PCA": Entry("composite", fair_pca, held_out=True),
+    "sparse CCA": Entry("composite", sparse_cca),
+    "non-negative clustering": Entry("split", nonnegative_clustering),
+    "graphical lasso": Entry("convex", graphical_lasso),
+    "semidefinite program": Entry("convex", max_cut, held_out=True),
+    "linear program": Entry("convex", linear_program),
+    "assignment": Entry("convex", assignment, held_out=True),
+    "lasso": Entry("convex", lasso, held_out=True),
+    "least squares on simplices": Entry("convex", simplex_regression, held_out=True),
+    "eigenvectors on Stiefel": Entry("smooth", eigenvectors),
+    "eigenvector on a sphere": Entry("smooth", partial(eigenvectors, 500, 1)),
+    "likelihood on SPD": Entry("smooth", precision_matrix, held_out=True),
+}

@@ -5,6 +5,7 @@ from functools import cache
 
 from torch import Tensor
 
+from .._geometry import manifold_of
 from .._options import describe
 from .._ranks.shards import shared_out
 from .._step.view import View, head_start
@@ -21,7 +22,9 @@ def final_points(
 ) -> tuple[dict[Tensor, Tensor], list[str]]:
     """Of the parameters that may change, laid out like them. And the warnings that are due."""
     finals, ramps, warnings = {}, set(), list(_of_frozen(groups, views))
-    views = [view for view in map(View.as_stepped, views) if has_work(view)]
+    # The final points lie on the manifolds as they are, so a learnt curvature stays as it is.
+    learnt = {p for v in views if v.geometry.is_learnt for p in manifold_of(v.param).parameters()}
+    views = [v for v in map(View.as_stepped, views) if has_work(v) and v.param not in learnt]
     for view, counts in zip(views, final_counts(views)):
         final = structured_point(view.gathered(), counts)
         finals[view.param] = shared_out(view.param, final.point).to(view.param.dtype)

@@ -4,6 +4,7 @@ import geoopt
 from torch import Tensor
 
 from .base import Geometry
+from .birkhoff import Birkhoff
 from .canonical import CanonicalStiefel
 from .euclidean import Euclidean
 from .folded import Folded, WeightManifold
@@ -42,6 +43,8 @@ def geometry_of(param: Tensor, free_metric: bool = False) -> Geometry:
         return fast
     if kind is geoopt.CanonicalStiefel and free_metric:
         return _FAST[geoopt.EuclideanStiefel]
+    if isinstance(unscaled(manifold), geoopt.BirkhoffPolytope):
+        return Birkhoff(manifold)
     if kind in _STEREOGRAPHIC and not manifold.k.ndim:
         return Stereographic(manifold)
     if kind not in _FAST or (kind is geoopt.Sphere and manifold.projector is not None):

@@ -20,12 +20,14 @@ class Geometry(ABC):
     compiled: int | None = None  # its name in the compiled kernel
     is_plain = False  # there is no constraint
     is_generic = False  # geoopt's own methods do the work
+    is_learnt = False  # its manifold has parameters that train, such as a curvature
     may_raise = False  # so a step is tried on copies first
     rotates_by_cayley = False
     holds_zeros = False  # a point can take any pattern of zeros, and stay near
     compact = True  # all points have the same norm
     transports_by_projection = True
     gain = 1.0  # the most that gradient, then retraction, magnify a Euclidean direction
+    scale = 1.0  # by which geoopt.Scaled stretches distances
     safe_length = 1e15  # a longer step needs care
     tolerance = 1e-4  # and so does a larger violation
 
@@ -44,6 +46,9 @@ class Geometry(ABC):
     @abstractmethod
     def nearest(self, x: Tensor) -> Tensor:
         """The projection of any finite x onto the manifold."""
+
+    def check(self, x: Tensor) -> None:  # noqa: B027
+        """Raises a ValueError for a point from which no step can be taken."""
 
     def covector(self, x: Tensor, u: Tensor) -> Tensor:
         """A Euclidean gradient u, without the part that no tangent vector feels."""

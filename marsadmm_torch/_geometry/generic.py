@@ -28,6 +28,10 @@ class Generic(Geometry):
     def __init__(self, manifold: geoopt.Manifold) -> None:
         self.manifold = manifold
         self.compact = isinstance(unscaled(manifold), geoopt.Stiefel | geoopt.Sphere)
+        self.is_learnt = any(param.requires_grad for param in manifold.parameters())
+        while isinstance(manifold, geoopt.Scaled):
+            self.scale, manifold = self.scale * float(manifold.scale.detach()), manifold.base
+        self._radius = self.scale * _radius_of(manifold)
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(x, u.clone())  # Lorentz's overwrites its argument
@@ -64,13 +68,18 @@ class Generic(Geometry):
             return torch.autograd.grad(self.tangent(x, v), v, u)[0]
 
     def smallest_entry(self, shape: tuple[int, ...]) -> float:
-        """Curvature gives a length of its own, which is about 1."""
+        """Curvature gives a length of its own."""
         if self.compact or isinstance(unscaled(self.manifold), geoopt.Euclidean):
             return super().smallest_entry(shape)
-        return max(math.prod(shape[len(shape) - self.manifold.ndim :]), 1) ** -0.5
+        entries = math.prod(shape[len(shape) - self.manifold.ndim :]) or 1
+        return self._radius / math.sqrt(entries)
 
     def longest_step(self, shape: tuple[int, ...]) -> float:
-        return self.safe_length * math.sqrt(math.prod(shape[: len(shape) - self.manifold.ndim]))
+        return (
+            self.safe_length
+            * self._radius
+            * math.sqrt(math.prod(shape[: len(shape) - self.manifold.ndim]))
+        )
 
     def squares(self, x: Tensor, u: Tensor) -> Tensor:
         # A point's entries share alike: scaling them apart could turn the step uphill.
@@ -104,6 +113,15 @@ class Generic(Geometry):
             return _if_finite(moved, x)
         off = moved.isfinite().all() and self.violation(moved).max() > self.tolerance
         return projected(self.manifold, moved) if off else moved
+
+
+def _radius_of(manifold: geoopt.Manifold) -> float:
+    """The length at which the curvature is felt, but at most 1: a flat space has one too."""
+    if isinstance(manifold, geoopt.Stereographic):
+        return max(float(manifold.k.detach().abs().max()), 1.0) ** -0.5
+    if isinstance(manifold, geoopt.Lorentz):
+        return min(float(manifold.k.detach().min()), 1.0) ** 0.5
+    return 1.0
 
 
 def _if_finite(new: Tensor, old: Tensor) -> Tensor:

@@ -151,7 +151,7 @@ def _scale(t: Chunk, c: Columns, direction: Tensors) -> Tensors:
 
 def _update_duals(t: Chunk, c: Columns, excesses: dict[int, Tensors]) -> None:
     for index, excess in excesses.items():
-        lists.add_(t.splits[index].duals, excess, c["minus_added"])
+        lists.add_(t.splits[index].duals, excess, c["minus_dual_added"])
 
 
 def _update_squares(t: Chunk, c: Columns, force: Tensors) -> None:

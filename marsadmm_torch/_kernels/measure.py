@@ -45,7 +45,9 @@ def _sizes(jobs: list[Job], field: str, tensors: Tensors, order: int = 2) -> lis
     if not jobs:
         return []
     dtype = jobs[0].x.dtype  # a gradient may have a narrower one
-    norms = lists.norms(tensors, order, dtype if tensors[0].is_complex() else dtype.to_real())
+    norms = lists.norms(
+        tensors, order, dtype.to_complex() if tensors[0].is_complex() else dtype.to_real()
+    )
     return [Reading(job, field, norm, squared=order == 2) for job, norm in zip(jobs, norms)]
 
 
@@ -54,7 +56,7 @@ def _of_stored(jobs: list[Job]) -> Iterator[Reading]:
     yield from _sizes(jobs, "gradient", [job.gradient for job in jobs])
     yield from _sizes(jobs, "point", [job.x for job in jobs])
     wanted = [job for job in jobs if job.reviews or not job.setup.rule.scaled]
-    wanted = [job for job in wanted if job.memory() is not None]
+    wanted = [job for job in wanted if job.memory() is not None and not _in_metric(job)]
     yield from _sizes(wanted, "memory", [job.memory() for job in wanted])
     weighted = [job for job in jobs if job.setup.is_weighted]
     yield from _sizes(weighted, "checksum", [job.gradient for job in weighted], order=1)
@@ -88,6 +90,17 @@ def _of_manifolds(chunk: list[Job]) -> Iterator[Reading]:
         wanted = job.setup.terms or "average" in job.tensors
         if wanted and (gain := job.setup.geometry.measure_gain(job.x)) is not None:
             yield Reading(job, "gain", gain)
+        if _in_metric(job):
+            geometry, x = job.setup.geometry, job.x
+            gradient = geometry.gradient(x, job.gradient.to(x.dtype))
+            yield Reading(job, "steepness", geometry.squares(x, gradient).sum().real)
+            if job.reviews:
+                yield Reading(job, "memory", geometry.squares(x, job.memory()).sum().real)
+
+
+def _in_metric(job: Job) -> bool:
+    """Whether sizes have to be comparable with the squares, which a curved metric measures."""
+    return job.setup.geometry.is_generic and job.setup.rule.automatic
 
 
 def _violation(geometry: Geometry, x: Tensor) -> tuple[Tensor]:

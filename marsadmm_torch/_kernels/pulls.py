@@ -31,7 +31,7 @@ def pull_of(job: Job) -> Pull:
         w = (u - term.prox(u, inverse * job.options.penalty_weight)).mul_(rho)
         wholes.append(adjoint(w))
         prompts.append(adjoint(excess := w + dual))
-        dual_steps.append(partial(dual.sub_, excess, alpha=c.added))
+        dual_steps.append(partial(dual.sub_, excess, alpha=c.dual_added))
     return Pull(_summed(wholes, x), _summed(prompts, x), list(dual_steps))
 
 

@@ -75,7 +75,11 @@ def _columns(jobs: list[Job]) -> Columns:
     for job in jobs:
         c = job.coefficients
         row = {name: getattr(c, name) for name in c.__slots__}
-        row |= {"minus_eta": -c.eta, "minus_added": -c.added, "pull_move": -c.eta * c.pull_gain}
+        row |= {
+            "minus_eta": -c.eta,
+            "minus_dual_added": -c.dual_added,
+            "pull_move": -c.eta * c.pull_gain,
+        }
         row |= {"minus_decay": -c.decay, "undecayed": 1 - c.decay}
         row |= {"floor_squared": c.floor**2 + limits.tiny, "weight_decay": options.weight_decay}
         for index, term in enumerate(job.setup.terms):

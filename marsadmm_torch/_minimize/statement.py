@@ -146,3 +146,8 @@ def check_loss(loss: Loss | None) -> None:
         raise ValueError(f"the loss must return a real scalar tensor, and returned {found}")
     if not value.isfinite():
         raise ValueError(f"the loss is not finite at the start: it is {value.item()}")
+    if not value.requires_grad:
+        raise ValueError(
+            "the loss does not depend on the parameters through torch's operations. If there is no "
+            "smooth part, pass None"
+        )

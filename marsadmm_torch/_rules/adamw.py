@@ -6,15 +6,15 @@ from typing import Any
 from .._records import AVERAGE, Coefficients, Facts, Measures
 from .._tensors import STEPS
 from .common import (
-    DEEPEST_CUT,
     Numbers,
     Options,
     Rule,
     Start,
+    deepest_cut,
     scaled_length,
     set_step,
 )
-from .stiffness import floor_of, scaled_rho
+from .stiffness import floor_of, spring
 
 
 def decide(
@@ -26,12 +26,13 @@ def decide(
     first_bias, second_bias = 1 - first**steps, 1 - second**steps
     power = second * old["power"] + (1 - second) * measures.gradient / facts.size
     floor = floor_of(options.penalty_weight * facts.slope, facts, power / second_bias)
-    step = max(lr, DEEPEST_CUT * options.peak_lr)
-    rho = scaled_rho(facts, measures, step, floor, power / second_bias)
+    step = max(lr, deepest_cut(facts) * options.peak_lr)
+    rho, dual_share = spring(facts, measures, step, floor, power / second_bias, old[STEPS])
 
     set_step(c, options, facts, lr, rho)
     c.eta, c.length = lr * sqrt(second_bias) / first_bias, scaled_length(facts, lr)
     c.added, c.pull_gain = 1 - first, first * first_bias
+    c.dual_added = c.added * dual_share
     c.squares_decay, c.squares_added = second, 1 - second
     c.floor = floor * sqrt(facts.gain * second_bias)
     c.epsilon = float(options.group["eps"]) * sqrt(second_bias)

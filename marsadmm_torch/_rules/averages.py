@@ -42,6 +42,11 @@ def memories(
     return max(alpha, least), max(1 / steps, min(motion + held, quiet) / QUIET / 2)
 
 
+def is_sliding(square: float, drive: float, lag: float, eta: float) -> bool:
+    """Whether x is on its way down a slope without noise. Old squares would only hold it back."""
+    return drive > square / 4 and lag > eta and "slide" not in OFF
+
+
 def point_weight(points: int, facts: Facts, measures: Measures) -> float:
     """Of the new point in the average. It must move that by more than rounding swallows."""
     weight, least = WINDOW / (points + WINDOW - 1), 4 * facts.eps * sqrt(measures.point)
@@ -63,7 +68,8 @@ def has_settled(state: Numbers, slope: float, lag: float) -> bool:
 
 def set_averages(c: Coefficients, alpha: float, trust: float, averaged: float) -> None:
     """An average lags and would oscillate. The new force, or its correction, damps that."""
-    c.added, c.correction = alpha, trust * (1 - alpha) / alpha
+    c.added = c.dual_added = alpha
+    c.correction = trust * (1 - alpha) / alpha
     c.fresh = 0.6 * sqrt(alpha) * (1 - trust) * ("fresh" not in OFF)
     c.pull_gain, c.averaged = (1 - c.fresh) * (1 - alpha), averaged
 

@@ -9,8 +9,7 @@ from typing import Any
 from .._records import Coefficients, Facts, Measures
 from .._tensors import STEPS, Group
 
-# rho stops growing once a scheduler has cut the step this far: it magnifies rounding errors.
-DEEPEST_CUT = 0.1
+_DEEPEST_CUT = 0.1
 OFF = set()
 KK = dict(M=1, cap=1, first=1, cut=0.1)
 OPEN_REACH = 0.8  # in typical entries: the most, where the manifold does not bound the distance
@@ -93,5 +92,15 @@ def scaled_length(facts: Facts, eta: float) -> float:
 
 
 def typical_entry(facts: Facts, measures: Measures) -> float:
-    """Of those that a count of zeros keeps."""
-    return max(sqrt(measures.point / (facts.size * facts.density)), facts.smallest_entry)
+    """Of those that a count of zeros keeps. It is shorter where the metric makes it so."""
+    square = measures.point / (facts.size * facts.density * max(facts.gain, 1.0))
+    return max(sqrt(square), facts.smallest_entry)
+
+
+def deepest_cut(facts: Facts) -> float:
+    """rho stops growing once a scheduler has cut the step to this share.
+
+    A soft spring lets the prox find zeros that x is only near. Behind an operator x itself has to
+    get there, so only rounding sets a limit, unless a constraint's pull could grow without bound.
+    """
+    return 1e3 * facts.eps if facts.has_operator and not facts.constrained else _DEEPEST_CUT

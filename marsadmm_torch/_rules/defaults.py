@@ -5,7 +5,15 @@ from typing import Any
 
 from .._records import AVERAGE, Coefficients, Facts, Measures
 from .._tensors import STEPS
-from .averages import lag_limit, memories, point_weight, set_averages, was_set
+from .averages import (
+    QUIET_MEMORY,
+    is_sliding,
+    lag_limit,
+    memories,
+    point_weight,
+    set_averages,
+    was_set,
+)
 from .common import (
     KK,
     OFF,
@@ -13,12 +21,13 @@ from .common import (
     Options,
     Rule,
     Start,
+    deepest_cut,
     scaled_length,
     set_step,
     typical_entry,
 )
 from .reach import DELAY, FIRST_REACH, reviewed
-from .stiffness import floor_of, scaled_rho, stiffening
+from .stiffness import floor_of, spring, stiffening
 from .surges import judged
 
 _ROW_WEIGHT = 0.3  # of one visit, in a sparse row's average force
@@ -27,7 +36,11 @@ _ROW_WEIGHT = 0.3  # of one visit, in a sparse row's average force
 def decide(
     options: Options, facts: Facts, old: Numbers, measures: Measures, c: Coefficients
 ) -> dict[str, Any]:
-    square, by_rows, lr = measures.gradient / facts.size, facts.by_rows, options.lr
+    square, by_rows, lr = (
+        (measures.steepness or measures.gradient) / facts.size,
+        facts.by_rows,
+        options.lr,
+    )
     # A first gradient that comes late makes a new problem.
     if was_set(old["lag_limit"], measures) or (square and not old["power"] and old["points"] > 1):
         old = {**DEFAULTS.numbers, STEPS: old[STEPS]}
@@ -51,15 +64,21 @@ def decide(
     # A force that dies away has kept its scale, and so has the multiplier of a count.
     may_fall = forgotten >= alpha / 2 and not (facts.pulled_to_count or by_rows)
     usual, clipped, streak, fall, drop = judged(old, square, may_fall)
+    if is_sliding(square, drive, sqrt(measures.lag / (facts.size * facts.gain)), step):
+        forgotten = max(forgotten, 1 / QUIET_MEMORY)
     forgotten, noise, drive = elapsed * forgotten, drop * noise, drop * drive
     power = usual + forgotten * (clipped - usual)
 
-    floor = floor_of(slope, facts, power)
+    floor = floor_of(slope, facts, power / facts.gain)
     felt = power if by_rows or facts.constrained else noise or power
-    rho = scaled_rho(facts, measures, max(lr, KK["cut"]) * step, floor, felt) * stiffening(facts)
+    rho, dual_share = spring(
+        facts, measures, max(lr, deepest_cut(facts)) * step, floor, felt / facts.gain, old[STEPS]
+    )
+    rho *= stiffening(facts)
 
     set_step(c, options, facts, eta, rho)
     set_averages(c, alpha, options.trust, point_weight(points, facts, measures))
+    c.dual_added *= dual_share
     if clipped < square:
         c.sign *= sqrt(clipped / square)
     c.floor, c.length = floor * sqrt(facts.gain), scaled_length(facts, eta)
@@ -68,7 +87,7 @@ def decide(
     c.orthogonalised = (
         facts.is_rotation and hypot(floor, sqrt(power)) == sqrt(power) and "polar" not in OFF
     )
-    walked = elapsed * eta * eta * noise / (noise + floor * floor) if noise else 0.0
+    walked = elapsed * eta * eta * noise / (noise + c.floor**2) if noise else 0.0
     if by_rows:  # a row has no clock: its squares add up, and shorten its steps
         c.squares_decay, points = 1.0, 0
     return {

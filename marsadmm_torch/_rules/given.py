@@ -6,11 +6,11 @@ from typing import Any
 from .._records import AVERAGE, HEAVY_BALL, Coefficients, Facts, Measures
 from .._tensors import STEPS
 from .averages import force_weight, lag_limit, point_weight, set_averages, was_set
-from .common import DEEPEST_CUT, Numbers, Options, Rule, Start, force_bounds, set_step
+from .common import Numbers, Options, Rule, Start, deepest_cut, force_bounds, set_step
 
 
-def _rho(options: Options, gain: float) -> float:
-    lr = max(options.lr, DEEPEST_CUT * options.peak_lr)
+def _rho(options: Options, facts: Facts, gain: float) -> float:
+    lr = max(options.lr, deepest_cut(facts) * options.peak_lr)
     return 0.5 / (lr * gain) if lr * gain else 0.0
 
 
@@ -25,7 +25,7 @@ def _heavy_ball(
     """RiemannianSGD's step, and beta = rho / 2. The penalty joins at the second step."""
     momentum, dampening = options.momentum or 0.0, float(options.group["dampening"])
     gain = summed_gain(momentum, dampening)
-    rho = _rho(options, gain * facts.gain) if old[STEPS] else 0.0
+    rho = _rho(options, facts, gain * facts.gain) if old[STEPS] else 0.0
     set_step(c, options, facts, options.lr, rho)
     c.beta, c.momentum, c.added = rho / 2 if options.lr else 0.0, momentum, 1 - dampening
     c.fresh, c.pull_gain = float(options.group["nesterov"]), gain
@@ -48,7 +48,7 @@ def _averaging(
     options: Options, facts: Facts, old: Numbers, measures: Measures, c: Coefficients
 ) -> dict[str, Any]:
     """The defaults' estimator and average of points, with no scaling."""
-    steps, rho = old[STEPS] + 1, _rho(options, facts.gain)
+    steps, rho = old[STEPS] + 1, _rho(options, facts, facts.gain)
     points = 1 if was_set(old["lag_limit"], measures) else old["points"] + 1
     set_step(c, options, facts, options.lr, rho)
     set_averages(

@@ -46,7 +46,7 @@ def reviewed(old: Numbers, facts: Facts, measures: Measures) -> Reach:
         debt = 0
     if not measures.weight:
         return Reach(reach, debt, wandered)
-    travel = measures.travel / measures.weight / facts.gain  # a squared distance
+    travel = measures.travel / measures.weight * facts.scale / facts.gain  # a squared distance
     # The average takes ever longer to show a mistake.
     growth = 1 + min(_GROWTH, _SLOWING / (old["points"] or 1))
     if "slowing" in OFF:

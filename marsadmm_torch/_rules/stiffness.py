@@ -3,7 +3,7 @@
 from math import hypot, sqrt
 
 from .._records import Facts, Measures
-from .common import KK, OFF, OPEN_REACH, typical_entry
+from .common import OFF
 
 _NOISE_SHARE = 0.25  # of the force's size
 _STIFFEST = 3.5  # times the usual rho. At 4, eta rho / floor is 2, and the spring is unstable
@@ -14,19 +14,23 @@ def floor_of(slope: float, facts: Facts, power: float) -> float:
     return hypot(slope, sqrt(power) or 1.0) if facts.constrained else slope
 
 
-def scaled_rho(facts: Facts, measures: Measures, step: float, floor: float, power: float) -> float:
-    """No entry's step may outrun the penalty's spring: eta rho / floor is at most about 1/2."""
-    if measures.outside:  # a constraint's pull has no bound, and would drown the gradient
-        distance = sqrt(measures.outside / facts.size)
-        step = max(
-            step, min(distance, KK["cap"] * OPEN_REACH * typical_entry(facts, measures)) / KK["M"]
-        )
-    return (
-        hypot(floor, _NOISE_SHARE * sqrt(power) * ("noise_share" not in OFF))
-        / (2 * step * sqrt(facts.gain))
-        if step
-        else 0.0
-    )
+def spring(
+    facts: Facts, measures: Measures, step: float, floor: float, power: float, steps: int
+) -> tuple[float, float]:
+    """rho, and the share of its usual step that the multiplier takes.
+
+    No entry's step may outrun the spring: eta rho / floor is at most about 1/2. Far outside a
+    constraint, the pull would drown the gradient, and the multiplier would wind up and overshoot.
+    So the pull has a limit there, which rises as the run goes on.
+    """
+    if not step:
+        return 0.0, 1.0
+    far = max(step, sqrt(measures.outside / facts.size))
+    slack, share = max(step, far / (2 * sqrt(steps + 1))), step / far
+    if facts.pulled_to_count:  # it comes in gradually, and the multiplier is to follow it
+        slack, share = far, 1.0
+    force = hypot(floor, _NOISE_SHARE * sqrt(power) * ("noise_share" not in OFF))
+    return force / (2 * slack * sqrt(facts.gain)), share
 
 
 def stiffening(facts: Facts) -> float:

@@ -20,6 +20,7 @@ _LOOSE, _TIGHT = 0.1, 1e-4  # and of what the multipliers' step gives
 _NEAR, _FAR = 1e-5, 1e-2  # gaps
 _STALL = 0.5  # a gap that falls to no less than this share of itself has stalled
 _GROWTH = 1.2  # of rho, while it does
+_JUMP = 4.0
 _PARALLEL, _ONWARD = (
     0.9,
     2.0,
@@ -27,7 +28,7 @@ _PARALLEL, _ONWARD = (
 _SMALLEST = 1e-3  # of its largest size, what a parameter counts as at least
 _FARTHEST = 1e12  # times its first size, or than 1
 _FIRMEST = 1e10  # for rho and for a multiplier, in the problem's units
-_IDLE_ROUNDS = 30
+_IDLE_EVALUATIONS = 500
 
 
 class Progress(NamedTuple):
@@ -70,8 +71,9 @@ class Solver:
     def rounds(self) -> Iterator[Progress]:
         """Endless, unless it raises `Stop`."""
         self.scales = self.scales_at(self.point)
-        self._set_penalties()
-        last, count, idle = _Round(self.point, self._progress(), []), 0, 0
+        self._set_penalties(math.inf)
+        last, count = _Round(self.point, self._progress(), []), 0
+        least, gained_at = math.inf, 0  # when the value last fell, or the residual halved
         while True:
             start, count = self.point, count + 1
             self._descend()
@@ -79,12 +81,14 @@ class Solver:
                 self.point = start
                 self._set_penalties()
                 continue
-            idle = idle + 1 if self.point is start else 0
-            if stale := self._resize() or idle == 1 or count.bit_count() == 1:
+            if stale := self._resize() or self.point is start or count.bit_count() == 1:
                 self.scales = self.scales_at(self.point)
             now = self._progress()
             yield now
-            if idle > _IDLE_ROUNDS and now.gap() <= max(now.stationarity, self.goal):
+            if self._fell(start, self.point) or now.worst() < least / 2:
+                least, gained_at = min(least, now.worst()), self.problem.evaluations
+            is_idle = self.problem.evaluations > 2 * gained_at + _IDLE_EVALUATIONS
+            if is_idle and now.gap() <= max(now.stationarity, self.goal):
                 raise Stop(
                     "no step lowers the objective any more. Either rounding is in the way, or the "
                     "loss is not smooth here: a kink belongs in a term"
@@ -97,6 +101,11 @@ class Solver:
         sizes = self.space.norms(point.x)
         sizes = torch.where(sizes > 0, sizes.maximum(_SMALLEST * self._largest), self._sizes)
         return scales_at(self.problem, point, sizes)
+
+    def _fell(self, start: Point, end: Point) -> bool:
+        """By more than rounding."""
+        rounding = 100 * self.space.eps * (abs(end.value) + self.scales.energy)
+        return self.problem.rise(start, end) < -rounding
 
     def _progress(self) -> Progress:
         scales = self.scales
@@ -147,7 +156,7 @@ class Solver:
         for index, (split, image) in enumerate(zip(self.problem.splits, self.point.images)):
             limit = max(2 * before.gaps[index], 0.5) * self.scales.reaches[index]
             if split.is_constraint and image.gap > limit and self._firmness[index] < _FIRMEST:
-                self._firmness[index] *= 4
+                self._firmness[index] *= _JUMP
                 self._memory.clear(self._first_scale)
                 ran_off = True
         return ran_off
@@ -176,8 +185,7 @@ class Solver:
         def inner(a: list[Tensor], b: list[Tensor]) -> float:
             return sum(dot(u, v) / split.rho for u, v, split in zip(a, b, splits))
 
-        rounding = 100 * self.space.eps * (abs(self.point.value) + self.scales.energy)
-        rests = bool(last.ascents) and self.problem.rise(last.point, self.point) > -rounding
+        rests = bool(last.ascents) and not self._fell(last.point, self.point)
         stalls = rests and now.gap() > _STALL * last.progress.gap()
         drifts = stalls and inner(ascents, last.ascents) > _PARALLEL * math.sqrt(
             inner(ascents, ascents) * inner(last.ascents, last.ascents)
@@ -197,13 +205,15 @@ class Solver:
                 )
         return _Round(self.point, now, ascents)
 
-    def _set_penalties(self) -> None:
+    def _set_penalties(self, change: float = _JUMP) -> None:
+        """Each rho moves by at most that factor. A jump would wind its multiplier up."""
         scales, splits = self.scales, self.problem.splits
         curvature = scales.stiffness + scales.forces / scales.sizes
         for split, firmness, reach, gains in zip(
             splits, self._firmness, scales.reaches, scales.gains
         ):
-            split.rho = firmness * scales.energy / reach**2
+            wanted = firmness * scales.energy / reach**2
+            split.rho = min(max(wanted, split.rho / change), split.rho * change)
             curvature = curvature + split.rho * gains
         least = curvature.min()
         self._first_scale = 1 / float(least)

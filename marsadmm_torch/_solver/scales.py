@@ -9,6 +9,7 @@ from torch.linalg import vector_norm
 
 from .lagrangian import Lagrangian, Point, Split, Stop
 
+_SEED = 726_413  # with a usual one, the first probe would be the user's own first draw
 _SOFTEST = 1e-2  # where all forces vanish, the force that so short a move would meet stands in
 _NEGLIGIBLE = 1e-6  # of the energy
 
@@ -31,7 +32,7 @@ class Scales(NamedTuple):
 
 def scales_at(problem: Lagrangian, point: Point, sizes: Tensor) -> Scales:
     """From two evaluations. The first one also shows whether the functions are repeatable."""
-    space, generator = problem.space, torch.Generator().manual_seed(0)
+    space, generator = problem.space, torch.Generator().manual_seed(_SEED)
     roots = torch.tensor(space.lengths, dtype=sizes.dtype, device="cpu").sqrt()
     loss, outputs = problem.forward(point.x)
     gradient = problem.backward([loss], [problem.seed_of(loss)], keep=True)

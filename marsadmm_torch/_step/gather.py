@@ -101,7 +101,7 @@ def _set_up(group: GroupPlan, slot: Slot) -> tuple[Setup, Tensor]:
     if setup is None or setup.layout != layout_of(point) or setup.manifold is not manifold:
         options = group.options.group
         setup = setup_of(param, options, group.rule, group.terms.terms(options, param))
-        slot.setup, slot.state_layout = setup, None
+        slot.setup, slot.state_layout, slot.measures = setup, None, Measures()
     return setup, as_real_if(setup.as_real, point)
 
 
@@ -146,7 +146,10 @@ def _job_of(
 ) -> Job:
     (setup, point), param = _set_up(group, slot), slot.param
     state, tensors = _state_of(group, slot, live)
-    state = _with_norms(setup, state, point)
+    setup.geometry.check(point)
+    if found := _new_norms(setup, state, point):
+        state = state | found
+        tensors |= {key: found[key] for key in found.keys() & tensors.keys()}
     gradient, rows = local_gradient(param, whole).detach(), None
     if (by_rows := gradient.layout is not torch.strided) and setup.row_obstacle:
         raise RuntimeError(
@@ -186,13 +189,16 @@ def _job_of(
     return job
 
 
-def _with_norms(setup: Setup, state: State, point: Tensor) -> State:
+def _new_norms(setup: Setup, state: State, point: Tensor) -> State:
     """The norm of a map that is not linear follows x, which moves fastest at the start."""
-    steps, curved = state[STEPS], [term for term in setup.terms if not term.operator.is_linear]
-    if not curved or (steps > _NORM_PERIOD**2 and steps % _NORM_PERIOD):
-        return state
-    x = working_point(point, None)
-    return state | {term.norm_key: term.operator.norm_at(x) for term in curved}
+    steps, found = state[STEPS], State()
+    for term in setup.terms if steps <= _NORM_PERIOD**2 or not steps % _NORM_PERIOD else ():
+        if not term.operator.is_linear:
+            norm = found[term.norm_key] = term.operator.norm_at(working_point(point, None))
+            if term.is_constraint() and norm > (before := term.norm(state)):
+                # What the multiplier has built up must not pull harder for that.
+                found[term.dual_key] = state[term.dual_key] * (before / norm)
+    return found
 
 
 def _needs_no_preparing(job: Job) -> bool:

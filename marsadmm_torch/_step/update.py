@@ -233,6 +233,8 @@ def _finishing(
             if (live := states[job.setup.param]) is not job.state:
                 live.clear()
                 live.update(job.state)
+            if job.setup.geometry.is_learnt:  # its manifold has moved too
+                job.point.copy_(job.setup.geometry.nearest(job.point))
 
     return [finish]
 

@@ -254,7 +254,7 @@ class Piece {
   struct Estimate {
     T *memory, *dual;
     const T* handed;
-    T rescale, added, fresh, gain;
+    T rescale, added, dual_added, fresh, gain;
 
     template <class Lanes>
     INLINE Direction operator()(Index i, Lanes lanes, V force, V pull) const {
@@ -264,7 +264,7 @@ class Piece {
       V prompt = handed ? load(handed + i, lanes) : V{};
       if (dual) {
         const V before = load(dual + i, lanes), excess = pull + before;
-        store(dual + i, before - added * excess, lanes);
+        store(dual + i, before - dual_added * excess, lanes);
         prompt = prompt + excess;
       }
       return {v + fresh * (force - v), gain * prompt};
@@ -277,6 +277,7 @@ class Piece {
             at_[kPrompt],
             static_cast<T>(c_.rescale),
             static_cast<T>(c_.added),
+            static_cast<T>(c_.dual_added),
             static_cast<T>(c_.fresh),
             static_cast<T>(c_.pull_gain)};
   }

@@ -30,7 +30,7 @@ struct Layout {
 };
 
 struct Coefficients {
-  double eta, rho, sign, decay, beta, momentum, added, fresh, correction, pull_gain;
+  double eta, rho, sign, decay, beta, momentum, added, dual_added, fresh, correction, pull_gain;
   double squares_decay, squares_added, floor, epsilon, averaged, orthogonalised, rescale;
 };
 
@@ -55,7 +55,7 @@ constexpr Field<Coefficients> kCoefficients[] = {
     MARSADMM_FIELD(squares_decay), MARSADMM_FIELD(squares_added),
     MARSADMM_FIELD(floor),         MARSADMM_FIELD(epsilon),
     MARSADMM_FIELD(averaged),      MARSADMM_FIELD(orthogonalised),
-    MARSADMM_FIELD(rescale)};
+    MARSADMM_FIELD(rescale),       MARSADMM_FIELD(dual_added)};
 #undef MARSADMM_FIELD
 #define MARSADMM_FIELD(name) {#name, &Measures::name}
 constexpr Field<Measures> kMeasures[] = {
