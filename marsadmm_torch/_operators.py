@@ -41,15 +41,18 @@ class FiniteDifference:
     def __call__(self, x: Tensor) -> Tensor:
         grid, axes = self._as_grid(x)
         slices = [grid.diff(dim=axis, append=grid.narrow(axis, -1, 1)) for axis in axes]
-        return torch.stack(slices).reshape(-1, *x.shape)
+        found = torch.stack(slices) if len(slices) > 1 else slices[0]
+        return found.reshape(len(slices), *x.shape)
 
     def adjoint(self, w: Tensor) -> Tensor:
-        total, axes = self._as_grid(w.new_zeros(w.shape[1:]))
-        for axis, differences in zip(axes, w.reshape(-1, *total.shape)):
-            count = total.shape[axis] - 1
-            total.narrow(axis, 1, count).add_(differences.narrow(axis, 0, count))
-            total.narrow(axis, 0, count).sub_(differences.narrow(axis, 0, count))
-        return total.reshape(w.shape[1:])
+        parts = []
+        for index in range(w.shape[0]):
+            grid, axes = self._as_grid(w[index])
+            axis = axes[index] % grid.ndim
+            arriving = torch.constant_pad_nd(grid, (0, 0) * (grid.ndim - 1 - axis) + (1, -1))
+            parts.append(arriving - arriving.roll(-1, axis))
+        total = sum(parts[1:], parts[0])
+        return total if self._shape is None else total.reshape(w.shape[1:])
 
     def _norm(self, x: Tensor) -> float:
         grid, axes = self._as_grid(x)

@@ -75,7 +75,6 @@ class Facts(NamedTuple):
     is_rotation: bool = False  # it is square and orthogonal
     gain: float = 1.0  # the most that the metric magnifies a gradient
     scale: float = 1.0  # by which geoopt.Scaled stretches distances
-    l1_weight: float = 0.0  # of its first term, if that is a plain L1
     slope: float = 0.0  # the typical entry of the penalties' subgradient
     has_operator: bool = False
     constrained: bool = False  # some penalty is a constraint, which has no slope
@@ -84,3 +83,7 @@ class Facts(NamedTuple):
     removed: float = 0.0  # the share that it has taken out, beyond the zeros of the start
     pulled_to_count: bool = False  # a multiplier brings the others to 0; they are not held there
     by_rows: bool = False  # only some rows take part
+    # Only the compiled kernel reads these.
+    l1_weight: float = 0.0  # of the first term, if that is a plain L1
+    rho_share: float = 1.0  # that term's
+    curvature: float = 0.0

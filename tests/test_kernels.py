@@ -129,6 +129,18 @@ def test_the_kernels_agree(
     assert_agree(ours, expected, 1e-9)
 
 
+@pytest.mark.parametrize("by_columns", [False, True])
+@pytest.mark.parametrize("options", [OPTIONS[index] for index in (1, 8, 9)])
+@pytest.mark.parametrize("curvature", [-9.0, 0.0, 0.5])
+def test_the_kernels_agree_on_balls(double, instructions, curvature, options, by_columns):
+    ball = geoopt.Stereographic(curvature)
+    starts = [ball.projx(0.1 * torch.randn(shape)).detach() for shape in ((37, 5), (2, 3, 19))]
+    starts = [x.mT.contiguous().mT if by_columns else x for x in starts]
+    ours, theirs = (run(starts, ball, options, None, "closure", f, 40) for f in (None, False))
+    assert ours.kernels() == {"compiled"}
+    assert_agree(ours, theirs, 1e-7)
+
+
 TERMS = {
     "L1": lambda: {"penalty": L1(0.03)},
     "a list of one": lambda: {"penalty": [L1(0.03)]},

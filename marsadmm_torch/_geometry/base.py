@@ -7,7 +7,7 @@ from torch import Tensor
 Axes = tuple[int, ...]
 
 # The compiled kernel's names for the geometries that it has.
-PLAIN, SPHERE, STIEFEL, CANONICAL = range(4)
+PLAIN, SPHERE, BALL, STIEFEL, CANONICAL = range(5)
 _SMALLEST_ENTRY = 0.05
 
 
@@ -46,6 +46,10 @@ class Geometry(ABC):
     @abstractmethod
     def nearest(self, x: Tensor) -> Tensor:
         """The projection of any finite x onto the manifold."""
+
+    def curvature(self) -> float:
+        """For the compiled kernel."""
+        return 0.0
 
     def check(self, x: Tensor) -> None:  # noqa: B027
         """Raises a ValueError for a point from which no step can be taken."""

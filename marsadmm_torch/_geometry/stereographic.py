@@ -2,13 +2,18 @@
 
 from torch import Tensor
 
+from .base import BALL
 from .generic import Generic
 
 
 class Stereographic(Generic):
     """The metric is the Euclidean one times (2 / (1 + k |x|^2))^2. Retraction: x + u, projected."""
 
+    compiled = BALL
     may_raise = False
+
+    def curvature(self) -> float:
+        return self.manifold.k.item()
 
     def _flatness(self, x: Tensor) -> Tensor:
         """The Euclidean length of a unit tangent vector."""

@@ -17,7 +17,7 @@ from torch.autograd.graph import increment_version
 from torch.utils.dlpack import to_dlpack
 
 from .._geometry import Geometry
-from .._geometry.base import CANONICAL, PLAIN, SPHERE
+from .._geometry.base import BALL, CANONICAL, PLAIN, SPHERE
 from .._runtime.warn import warn
 from .._tensors import dot, laid_like
 from . import pulls
@@ -77,7 +77,9 @@ def form_of(
     if any(strides[d] != math.prod(shape[e] for e in order[i + 1 :]) for i, d in enumerate(order)):
         return None
     along, across = ([d for d in axes if shape[d] > 1] for axes in geometry.axes(len(shape)))
-    if geometry.compiled in (PLAIN, SPHERE):
+    if geometry.compiled == BALL:
+        along = [len(shape) - 1] * (shape[-1] > 1)
+    if geometry.compiled in (PLAIN, SPHERE, BALL):
         # Vectors that do not interact: the axes inside them in memory, or else all others.
         across = order[max(map(order.index, along), default=len(order)) + 1 :]
         across = across or [d for d in order if d not in along]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._geometry import Geometry
 from .._penalties.terms import Term
-from .._records import RECURSIVE
+from .._records import AVERAGE, RECURSIVE
 from .._tensors import cast
 from . import lists
 from .chunks import needs_owner, on_manifolds, owners_of, proxes, stacked
@@ -87,7 +87,7 @@ def _of_manifolds(chunk: list[Job]) -> Iterator[Reading]:
         for (job, _), most in zip(present, lists.norms([e for _, e in present], torch.inf)):
             yield Reading(job, "violation", most)
     for job in chunk:
-        wanted = job.setup.terms or "average" in job.tensors
+        wanted = job.setup.terms or job.setup.rule.estimator == AVERAGE
         if wanted and (gain := job.setup.geometry.measure_gain(job.x)) is not None:
             yield Reading(job, "gain", gain)
         if _in_metric(job):

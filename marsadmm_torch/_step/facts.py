@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from .._kernels import compiled
 from .._kernels.job import Setup
 from .._records import Facts
 from .._tensors import State, working_dtype
@@ -34,6 +35,8 @@ def facts_of(setup: Setup, state: State, size: int, by_rows: bool) -> Facts:
         gain=geometry.gain,
         scale=geometry.scale,
         l1_weight=(setup.terms[0].l1_weight() or 0.0) if setup.terms else 0.0,
+        rho_share=setup.terms[0].factor(state) if setup.terms else 1.0,
+        curvature=geometry.curvature() if setup.dense_kernel == compiled.NAME else 0.0,
         slope=slope,
         has_operator=not all(term.is_direct for term in setup.terms),
         constrained=constrained,

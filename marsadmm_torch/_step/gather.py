@@ -208,6 +208,8 @@ def _needs_no_preparing(job: Job) -> bool:
         return False
     if setup.needs_copy or setup.as_real or job.facts.by_rows or is_dtensor(setup.param):
         return False
+    if setup.geometry.is_generic:  # its curvature may change
+        return False
     is_linear = all(term.operator.is_linear for term in setup.pulling)
     is_settled = state[STEPS] and state["previous"] is False and not state["by_rows"]
     return is_linear and is_settled and job.gradient.stride() == job.x.stride()

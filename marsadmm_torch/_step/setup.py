@@ -30,6 +30,7 @@ def setup_of(param: Tensor, group: Group, rule: Rule, terms: Sequence[Term]) -> 
     # Those terms' work is torch's, between the compiled kernel's two calls.
     fits = not others or (rule.estimator == AVERAGE and not (fused or cut or needs_copy))
     fits = fits and not any(term.is_count for term in others)
+    fits = fits and (not geometry.is_generic or (rule.scaled and not terms))
     row_obstacle, row_kernel = _row_obstacle(param, geometry, rule, terms), ""
     if not row_obstacle:  # the rows vary in number, and each number would be compiled anew
         row_kernel = kernel_for(geometry, x[:2].contiguous(), cut, terms, fits, fused and None)

@@ -51,6 +51,7 @@ class Piece {
     if (memory) found.memory = sums[kOfMemory];
     found.checksum = sums[kChecksum];
     found.lag = sums[kLag];
+    if (m_.geometry == kBall) return in_the_metric(found);
     found.violation = m_.violation(x, scratch_);
     if (job_.estimator == kRecursive && at_[kDual]) found.image = found.point;
     if (support_ && at_[kDual] && at_[kSquares]) found.outside = outside_support();
@@ -154,13 +155,14 @@ class Piece {
   };
 
   Pull pull() const {
-    const double inverse = c_.rho > 0 ? 1 / c_.rho : 0, largest = std::numeric_limits<T>::max();
+    const double rho = c_.rho * job_.rho_share;
+    const double inverse = rho > 0 ? 1 / rho : 0, largest = std::numeric_limits<T>::max();
     const double threshold = std::min(inverse * job_.l1_weight, largest);
     return {at_[kX],
             at_[kDual],
             at_[kAuxiliary],
             support_,
-            static_cast<T>(c_.rho),
+            static_cast<T>(rho),
             static_cast<T>(inverse),
             static_cast<T>(threshold)};
   }
@@ -181,7 +183,7 @@ class Piece {
     enum { kOfSquares, kOfMemory, kWeight, kTravel, kOnward };
     const T *x = at_[kX], *start = at_[kStart], *squares = at_[kSquares], *dual = at_[kDual];
     const T *const settled = job_.to_average ? at_[kAveragePoint] : x, *const memory = at_[kMemory];
-    T* const tangent = m_.geometry == kPlain ? nullptr : spare_.first;
+    T* const tangent = m_.geometry == kPlain || m_.geometry == kBall ? nullptr : spare_.first;
     const auto back = [=](Index i, auto lanes) {
       return load(start + i, lanes) - load(settled + i, lanes);
     };
@@ -378,7 +380,63 @@ class Piece {
     });
   }
 
+  // On a ball, the Euclidean length of a unit tangent vector at a point with that squared norm.
+  double flatness(double square) const { return std::max(1 + job_.curvature * square, 1e-15) / 2; }
+
+  Measures in_the_metric(Measures found) const {
+    Scratch own = scratch_;
+    T *const points = own.take<T>(m_.p), *const gradients = own.take<T>(m_.p);
+    T* const forces = own.take<T>(m_.p);
+    m_.column_dots(at_[kX], at_[kX], points);
+    m_.column_dots(at_[kGradient], at_[kGradient], gradients);
+    if (job_.reviews) m_.column_dots(at_[kMemory], at_[kMemory], forces), found.memory = 0;
+    for (Index j = 0; j < m_.p; ++j) {
+      const double gain = flatness(points[j]) * flatness(points[j]);
+      found.gain = std::max(found.gain, gain);
+      found.violation = std::max(found.violation, -job_.curvature * points[j] - 1);
+      found.steepness += gain * gradients[j];
+      if (job_.reviews) found.memory += forces[j] / gain;
+    }
+    return found;
+  }
+
+  // As _geometry/stereographic.py has it. There is no penalty.
+  void average_balls(T* u) {
+    T *const x = at_[kX], *const memory = at_[kMemory];
+    Scratch own = scratch_;
+    T *const flat = own.take<T>(m_.p), *const sizes = own.take<T>(m_.p);
+    m_.column_dots(x, x, flat);
+    for (Index j = 0; j < m_.p; ++j) flat[j] = static_cast<T>(flatness(flat[j]));
+    m_.with_columns(flat, [=, f = force(), decay = T(c_.decay), w = spare_.second](
+                              Index i, auto lanes, V factor) {
+      store(u + i, factor * factor * f.without_pull(i, lanes), lanes);
+      store(w + i, (splat(T(1)) - decay * (factor * factor)) * load(x + i, lanes), lanes);
+    });
+    m_.column_dots(u, u, sizes);
+    for (Index j = 0; j < m_.p; ++j) sizes[j] = std::sqrt(sizes[j] / T(m_.n)) / flat[j];
+    m_.with_columns(sizes, [=, estimated = estimate(), scaled = scale(), eta = T(c_.eta),
+                            w = spare_.second](Index i, auto lanes, V size) {
+      const Direction d = estimated(i, lanes, load(u + i, lanes), V{});
+      store(x + i, load(w + i, lanes) - eta * scaled(i, lanes, size, d.mixed), lanes);
+    });
+    m_.column_dots(x, x, sizes);
+    const double rim = sizeof(T) == 4 ? 1 - 4e-3 : 1 - 1e-5;  // geoopt's
+    for (Index j = 0; j < m_.p; ++j) {
+      const double square = sizes[j], out = -job_.curvature * square / (rim * rim);
+      sizes[j] = static_cast<T>(out > 1 ? 1 / std::sqrt(out) : 1);
+      flat[j] = static_cast<T>(flatness(out > 1 ? square / out : square) / flat[j]);
+    }
+    m_.with_columns(sizes, [=, followed = follow()](Index i, auto lanes, V factor) {
+      const V point = factor * load(x + i, lanes);
+      store(x + i, point, lanes), followed(i, lanes, point);
+    });
+    m_.with_columns(flat, [=](Index i, auto lanes, V factor) {
+      store(memory + i, factor * load(memory + i, lanes), lanes);
+    });
+  }
+
   void average(T* u) {
+    if (m_.geometry == kBall) return average_balls(u);
     if (m_.geometry == kPlain) return average_plain();
     if (m_.geometry == kSphere && at_[kSquares]) return average_spheres(u);
     T *const x = at_[kX], *const squares = at_[kSquares];

@@ -19,7 +19,7 @@ namespace marsadmm {
 
 using Index = std::ptrdiff_t;
 
-enum Geometry { kPlain, kSphere, kStiefel, kCanonical };
+enum Geometry { kPlain, kSphere, kBall, kStiefel, kCanonical };
 enum Estimator { kAverage, kHeavyBall, kRecursive };
 
 // `batch` matrices of n x p, one after another. On a manifold, the columns are the unit vectors.
@@ -36,7 +36,7 @@ struct Coefficients {
 
 struct Measures {
   double gradient, point, violation, correction, memory, checksum, lag, image, outside;
-  double gain, accumulated, squares, weight, travel, onward;
+  double gain, accumulated, steepness, squares, weight, travel, onward;
 };
 
 template <class Record>
@@ -63,7 +63,8 @@ constexpr Field<Measures> kMeasures[] = {
     MARSADMM_FIELD(correction), MARSADMM_FIELD(memory), MARSADMM_FIELD(checksum),
     MARSADMM_FIELD(lag),        MARSADMM_FIELD(image),  MARSADMM_FIELD(outside),
     MARSADMM_FIELD(squares),    MARSADMM_FIELD(weight), MARSADMM_FIELD(travel),
-    MARSADMM_FIELD(onward),     MARSADMM_FIELD(gain),   MARSADMM_FIELD(accumulated)};
+    MARSADMM_FIELD(onward),     MARSADMM_FIELD(gain),   MARSADMM_FIELD(accumulated),
+    MARSADMM_FIELD(steepness)};
 #undef MARSADMM_FIELD
 
 enum Slot {
@@ -90,6 +91,7 @@ struct Job {
   bool is_double, reviews, to_average, weighted;
   void* data[kSlots];
   double l1_weight, weight_decay;  // the former times the group's penalty_weight
+  double rho_share, curvature;
   Coefficients coefficients;
   Measures measures;
   double gap;  // |x - y|^2 after the paper's step

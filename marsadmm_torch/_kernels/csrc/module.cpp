@@ -137,6 +137,8 @@ class Batch {
     job.estimator = static_cast<int>(number(rule.get(), NAME("estimator")));
     job.l1_weight =
         number(facts.get(), NAME("l1_weight")) * number(options.get(), NAME("penalty_weight"));
+    job.rho_share = number(facts.get(), NAME("rho_share"));
+    job.curvature = number(facts.get(), NAME("curvature"));
     job.weight_decay = number(options.get(), NAME("weight_decay"));
     job.coefficients.sign = number(options.get(), NAME("sign"));
     job.reviews = get(record, NAME("reviews")).get() == Py_True;

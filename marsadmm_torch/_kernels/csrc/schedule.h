@@ -25,7 +25,7 @@ std::vector<Task> cut(std::vector<Job>& jobs) {
     job.measures = {}, job.gap = 0;
     const Layout& l = job.layout;
     if (l.batch * l.n * l.p == 0) continue;
-    const bool loose = l.geometry == kPlain || (l.geometry == kSphere && l.column_major);
+    const bool loose = l.geometry == kPlain || (l.geometry <= kBall && l.column_major);
     const Index entries = l.geometry == kPlain ? kPlainEntries : kPieceEntries;
     const Index columns = l.batch * l.p, each = loose ? std::max<Index>(entries / l.n, 1) : l.p;
     for (Index j = 0; j < columns; j += each) {
@@ -42,7 +42,7 @@ Index bytes_of(const Job& job, Index entries) {
 // An upper bound on what a piece takes from its Scratch. Pages that it never touches cost nothing.
 Index scratch_bytes(const Task& task, int threads) {
   const int geometry = task.job->layout.geometry;
-  Index entries = geometry == kPlain ? 0 : 2 * task.p;
+  Index entries = geometry == kPlain ? 0 : 3 * task.p;
   entries += (geometry == kCanonical ? 3 : 2) * task.size();
   if (geometry >= kStiefel) entries += (kBlock + (14 + threads) * task.p) * task.p;
   return bytes_of(*task.job, entries) + 64 * (16 + threads);
@@ -88,8 +88,9 @@ void collect(const std::vector<Task>& tasks) {
   for (const Task& task : tasks) {
     Measures& sums = task.job->measures;
     const double violation = std::max(sums.violation, task.measures.violation);
+    const double gain = std::max(sums.gain, task.measures.gain);
     for (const auto& field : kMeasures) sums.*field.member += task.measures.*field.member;
-    sums.violation = violation;
+    sums.violation = violation, sums.gain = gain;
     task.job->gap += task.gap;
   }
 }
