@@ -40,11 +40,17 @@ def check_keys(group: Group) -> None:
             raise ValueError(f"{key!r} is an option of MARSADMM.paper only")
         if key in known or not isinstance(key, str):
             continue
-        if any(key.startswith(f"{name}_") or key.endswith(f"_{name}") for name in known):
-            continue  # such as a scheduler's initial_lr or max_momentum
+        if is_note_on_an_option(key):
+            continue
         spelling = "lr" if key == "learning_rate" else key.lower()
         for match in get_close_matches(spelling, known, n=1, cutoff=0.75):
             raise ValueError(f"unknown option {key!r}: did you mean {match!r}?")
+
+
+def is_note_on_an_option(key: str) -> bool:
+    """Such as a scheduler's initial_lr or max_momentum."""
+    names = _OPTIONS + PAPER_CONSTANTS
+    return any(key.startswith(f"{name}_") or key.endswith(f"_{name}") for name in names)
 
 
 def check_values(group: Group) -> None:

@@ -30,7 +30,6 @@ class Measures:
     weight: float = 0.0  # the sum of sqrt(s), over the entries that have moved and are not pruned
     travel: float = 0.0  # the sum of sqrt(s) (x - start)^2
     onward: float = 0.0  # <force, start - x>: positive while going on would lower the loss
-    pooled_onward: float = 0.0  # its sum over the parameters that started with this one
     # This one is taken after the paper's move, and may stay on its device.
     gap: float | Tensor = 0.0  # |A x - y|^2
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ._finalize.final_points import warn_of_long_ramps
 from ._optimizer import MARSADMM
 from ._runtime.warn import warn
 
@@ -19,6 +20,20 @@ from ._transformers.shrink import shrink
 __all__ = ["Finalize", "pruning_groups", "shrink"]
 
 
+class _BeforeSaving:
+    """Whoever saves a model asks for its `state_dict`, whatever the order of the callbacks."""
+
+    def __init__(self, optimizer: MARSADMM | None = None) -> None:
+        self.optimizer, self.is_stepping = optimizer, False
+
+    def __call__(self, *_: object) -> None:
+        if self.optimizer is not None and not self.is_stepping:
+            self.optimizer.eval()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _BeforeSaving, ()  # a copy of the model has no optimizer
+
+
 class Finalize(TrainerCallback):
     """Has the Trainer evaluate, pick and save the finalised model, and resume exactly.
 
@@ -26,8 +41,15 @@ class Finalize(TrainerCallback):
         >>> callbacks = [Finalize()]  # for transformers.Trainer(..., callbacks=callbacks)
     """
 
+    _hook: Any = None
+    _saving = _BeforeSaving()
+
     def on_train_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         optimizer = _ours(given)
+        self._unhook()
+        self._saving = _BeforeSaving(optimizer)
+        self._hook = given["model"].register_state_dict_pre_hook(self._saving)
+        warn_of_long_ramps(optimizer.param_groups, state.max_steps)
         if args.parallel_mode is ParallelMode.DISTRIBUTED:
             optimizer._plan.peers.assume_replicated()
         if (args.max_grad_norm or 0) > 0 and any(map(_has_weight, optimizer._views())):
@@ -39,8 +61,14 @@ class Finalize(TrainerCallback):
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         _ours(given).train()
+        self._saving.is_stepping = True
+
+    def on_optimizer_step(self, args: Any, state: Any, control: Any, **given: Any) -> None:
+        self._saving.is_stepping = False
 
     def on_step_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
+        """The hook would do, but under DDP only one rank saves, and all should do the same."""
+        self._saving.is_stepping = False
         if control.should_save or control.should_evaluate or control.should_training_stop:
             _ours(given).eval()
 
@@ -48,7 +76,13 @@ class Finalize(TrainerCallback):
         self.on_step_end(args, state, control, **given)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
+        self._unhook()
         _ours(given).eval()
+        _ours(given)._weights.warn_if_early()
+
+    def _unhook(self) -> None:
+        if self._hook:
+            self._hook.remove()
 
 
 def _ours(given: dict[str, Any]) -> MARSADMM:

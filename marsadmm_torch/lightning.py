@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 try:
-    from lightning.pytorch import Callback, LightningModule, Trainer
+    from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
     from lightning.pytorch.strategies import DDPStrategy
     from lightning.pytorch.utilities import move_data_to_device
 except ImportError as error:
@@ -14,14 +15,14 @@ except ImportError as error:
 import torch
 from torch import Tensor
 from torch.autograd.grad_mode import _unsafe_preserve_version_counter
-from torch.optim.swa_utils import update_bn
 
-from . import _penalties
-from ._finalize.weights import Phase
+from . import _batch_norm, _penalties
+from ._finalize.final_points import warn_of_long_ramps
+from ._finalize.weights import Phase, write
 from ._operators import FiniteDifference
 from ._optimizer import MARSADMM
 from ._ranks.shards import local
-from ._runtime.restoring import running_statistics, same_modes, same_randomness
+from ._runtime.restoring import running_statistics, same_randomness
 
 __all__ = ["Finalize"]
 
@@ -36,33 +37,54 @@ class Finalize(Callback):
 
     Every `log_every_n_steps` it logs each group's step size, and with each finalised model the
     share of zeros in each group that has a penalty. In an optimizer without an `lr`, the `lr` of a
-    group that a fine-tuning callback adds multiplies the automatic step size.
+    group that a fine-tuning callback adds multiplies the automatic step size. Beside a
+    `WeightAveraging` callback, it is that average which is finalised.
 
     Args:
-        batch_norm: Batches of inputs to the module's `forward`, such as a DataLoader. BatchNorm's
-            statistics are measured on them anew for each finalised model.
+        batch_norm: Batches of inputs to the module's `forward`, such as a DataLoader. The
+            statistics of each BatchNorm that trains are measured on them for each finalised model.
 
     Example:
         >>> callbacks = [Finalize()]  # for lightning.Trainer(callbacks=callbacks)
     """
 
     def __init__(self, batch_norm: Iterable[Any] | None = None) -> None:
-        self._batches = batch_norm
+        self._batches = list(batch_norm) if isinstance(batch_norm, Iterator) else batch_norm
+        if isinstance(self._batches, list) and not self._batches:
+            raise ValueError("batch_norm has no batches, or is an iterator that is used up")
+        self._learning: list[Any] | None = None  # the BatchNorm layers, as of the last batch
         self._statistics: list[Tensor] = []  # the iterate's, while the model is finalised
         self._measured: list[Tensor] = []  # those that took their place
+        self._averages: dict[Tensor, Tensor] = {}  # WeightAveraging's own values, meanwhile
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_fit_start(self, trainer: Any, pl_module: LightningModule) -> None:
         if not _ours(trainer):
             raise TypeError("Finalize needs a MARSADMM among the module's optimizers")
+        if any(isinstance(own, callbacks.StochasticWeightAveraging) for own in trainer.callbacks):
+            raise ValueError(
+                "StochasticWeightAveraging would put dense weights over the finalised ones. Leave "
+                "it out, since the defaults average by themselves, or use WeightAveraging."
+            )
         for optimizer in _ours(trainer):
             optimizer._plan.late_lr_multiplies = True
             if isinstance(trainer.strategy, DDPStrategy):
                 optimizer._plan.peers.assume_replicated()
+        self._learning = _batch_norm.learning_layers(pl_module)
+        # No hook is called for every kind of checkpoint, nor before those of all other callbacks.
+        trainer.save_checkpoint = partial(self._save, trainer)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for optimizer in _ours(trainer):
+            warn_of_long_ramps(optimizer.param_groups, trainer.estimated_stepping_batches)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         for optimizer in _ours(trainer):
             optimizer.train()
-        self._put_statistics_back(pl_module)
+        self._put_back(pl_module)
+
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if self._batches is not None:
+            self._learning = _batch_norm.learning_layers(pl_module)
 
     def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
         if trainer.global_step % max(trainer.log_every_n_steps, 1) == 0:
@@ -79,20 +101,10 @@ class Finalize(Callback):
         """A finished run that is resumed has no `on_train_end`."""
         if not _is_finalized(trainer):
             self._finalize(trainer, pl_module)
-
-    def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        """The trainer has filled it in already, perhaps from the iterate."""
-        if _is_finalized(trainer):
-            return
-        with self._finalized(trainer, pl_module):
-            weights = checkpoint["state_dict"] = trainer.strategy.lightning_module_state_dict()
-            weights.update({key: t.clone() for key, t in weights.items() if torch.is_tensor(t)})
-            if "optimizer_states" in checkpoint:
-                states = [trainer.strategy.optimizer_state(own) for own in trainer.optimizers]
-                checkpoint["optimizer_states"] = states
-                checkpoint["callbacks"][self.state_key] = self.state_dict()
+        for optimizer in _ours(trainer):
+            optimizer._weights.warn_if_early()
+        vars(trainer).pop("save_checkpoint", None)
+        self._learning, self._averages = None, {}
 
     def state_dict(self) -> dict[str, Any]:
         return {"statistics": self._statistics, "measured": self._measured}
@@ -100,49 +112,90 @@ class Finalize(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._statistics, self._measured = state_dict["statistics"], state_dict.get("measured", [])
 
+    def _save(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        with self._finalized(trainer, trainer.lightning_module):
+            type(trainer).save_checkpoint(trainer, *args, **kwargs)
+
     @contextmanager
     def _finalized(self, trainer: Trainer, module: LightningModule) -> Iterator[None]:
         """It leaves no trace, as a backward pass may be waiting for these weights."""
         with ExitStack() as stack:
-            tensors = [*module.parameters(), *module.buffers()]
-            stack.enter_context(
-                _unsafe_preserve_version_counter(tuple(t for t in tensors if not t.is_inference()))
-            )
-            for optimizer in _ours(trainer):
-                stack.enter_context(optimizer.finalized())
-            stack.callback(self._put_statistics_back, module)
-            self._complete(trainer, module)
+            if not _is_finalized(trainer):
+                tensors = (*module.parameters(), *module.buffers())
+                tensors = tuple(own for own in tensors if not own.is_inference())
+                stack.enter_context(_unsafe_preserve_version_counter(tensors))
+                with _from_averages(trainer, module):
+                    for optimizer in _ours(trainer):
+                        stack.enter_context(optimizer.finalized())
+                stack.callback(self._put_back, module)
+                self._complete(trainer, module)
             yield
 
     def _finalize(self, trainer: Trainer, module: LightningModule) -> None:
         was_finalized = _is_finalized(trainer)
-        for optimizer in _ours(trainer):
-            optimizer.eval()
+        with _from_averages(trainer, module):
+            for optimizer in _ours(trainer):
+                optimizer.eval()
         if not was_finalized:
             self._complete(trainer, module)
 
     def _complete(self, trainer: Trainer, module: LightningModule) -> None:
         """Once the weights are finalised."""
+        self._put_back(module)
+        changed = [param for _, group in _groups(trainer) for param in group["params"]]
         if self._batches is not None:
-            self._put_statistics_back(module)
+            layers = self._learning
+            layers = _batch_norm.learning_layers(module) if layers is None else layers
             self._statistics = [buffer.clone() for buffer in running_statistics([module])]
-            with same_modes(module), same_randomness({module.device}):
-                update_bn((move_data_to_device(b, module.device) for b in self._batches), module)
+            with same_randomness({module.device}):
+                batches = (move_data_to_device(own, module.device) for own in self._batches)
+                _batch_norm.measure(module, layers, batches)
             self._measured = [buffer.clone() for buffer in running_statistics([module])]
+            changed += running_statistics(layers)
+        for model in _averaged_models(trainer):  # the trainer validates and saves that one
+            twins = _twins(module, model)
+            finals = {twins[own]: own.detach() for own in changed if own in twins}
+            self._averages |= {twin: twin.detach().clone() for twin in finals}
+            write(finals)
         penalised = [(name, g) for name, g in _groups(trainer) if g["penalty"] is not None]
         _log(trainer, {f"zeros/{name}": _zeros(group["params"]) for name, group in penalised})
 
-    def _put_statistics_back(self, module: LightningModule) -> None:
-        """Only over those that were measured here: the user may have loaded others since."""
+    def _put_back(self, module: LightningModule) -> None:
+        """Statistics go only over those measured here: the user may have loaded others."""
         buffers = running_statistics([module]) if self._statistics else []
         if all(torch.equal(own, ours.to(own)) for own, ours in zip(buffers, self._measured)):
             for buffer, value in zip(buffers, self._statistics):
                 buffer.copy_(value)
-        self._statistics, self._measured = [], []
+        write(self._averages)
+        self._statistics, self._measured, self._averages = [], [], {}
+
+
+def _averaged_models(trainer: Any) -> list[Any]:
+    kind = getattr(callbacks, "WeightAveraging", ())  # since Lightning 2.6
+    models = [own._average_model for own in trainer.callbacks if isinstance(own, kind)]
+    return [model for model in models if model is not None]
+
+
+def _twins(module: LightningModule, averaged: Any) -> dict[Tensor, Tensor]:
+    ours, theirs = ([*own.parameters(), *own.buffers()] for own in (module, averaged.module))
+    return dict(zip(ours, theirs))
+
+
+@contextmanager
+def _from_averages(trainer: Trainer, module: LightningModule) -> Iterator[None]:
+    """In this context, the optimizers finalise WeightAveraging's weights in place of their own."""
+    started = [model for model in _averaged_models(trainer) if model.n_averaged]
+    for optimizer in _ours(trainer):
+        optimizer._weights.centres = _twins(module, started[-1]) if started else {}
+    try:
+        yield
+    finally:
+        for optimizer in _ours(trainer):
+            optimizer._weights.centres = {}
 
 
 def _is_finalized(trainer: Trainer) -> bool:
-    return all(optimizer._weights.phase is Phase.FINAL for optimizer in _ours(trainer))
+    return all(own._weights.phase in (Phase.FINAL, Phase.LENT) for own in _ours(trainer))
 
 
 def _ours(trainer: Trainer) -> list[MARSADMM]:

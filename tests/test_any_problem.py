@@ -177,7 +177,7 @@ def test_birkhoff_near_and_at_a_vertex(double):
     optimizer.finalize()
     assert_near(x, target, 2e-3)
     x.data.copy_(torch.eye(4))
-    with pytest.raises(ValueError, match="parameter 0.*boundary"):
+    with pytest.raises(ValueError, match=r"parameter 0.*boundary"):
         fit(optimizer, x.sum, 1)
     assert torch.equal(x, torch.eye(4))
 

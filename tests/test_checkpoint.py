@@ -253,7 +253,7 @@ def test_penalties_and_operators_stay_the_new_optimizers():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: saved.update(format_version=5), "version 5"),
+        (lambda saved: saved.update(format_version=6), "version 6"),
         (lambda saved: saved["param_groups"].pop(), "groups have"),
         (lambda saved: saved["param_groups"][2].update(shapes=[[3, 4]]), r"shape \(3, 4\)"),
         (lambda saved: saved["param_groups"][2].update(lr=-1), "lr"),

@@ -22,7 +22,7 @@ def looks_like_a_table(text: str) -> bool:
 
 
 def parse(text: str) -> tuple[np.ndarray, np.ndarray | None]:
-    """The numbers, and labels if the last column is text. A title and a header are passed over."""
+    """The numbers, and labels if one column is text. A title and a header are passed over."""
     numbered = [
         (n, line)
         for n, line in enumerate(text.splitlines(), 1)
@@ -52,9 +52,11 @@ def parse(text: str) -> tuple[np.ndarray, np.ndarray | None]:
     if header is not None and not header.iloc[0] and header.iloc[1:].all():
         cells = cells.iloc[:, 1:]  # an index, as pandas and R save it
     labels = None
-    if cells.shape[1] > 1 and cells.iloc[:, -1].str.fullmatch(r"[-+\d.,eE]+").mean() < 0.5:
-        _complain(cells.iloc[:, -1:], cells.iloc[:, -1:] == "", "a label")
-        labels, cells = pd.factorize(cells.iloc[:, -1], sort=True)[0], cells.iloc[:, :-1]
+    is_text = cells.apply(lambda column: column.str.fullmatch(r"[-+\d.,eE]+").mean() < 0.5)
+    if cells.shape[1] > 1 and is_text.any():
+        name = cells.columns[is_text.to_numpy()][-1]  # any other one is refused below
+        _complain(cells[[name]], cells[[name]] == "", "a label")
+        labels, cells = pd.factorize(cells[name], sort=True)[0], cells.drop(columns=name)
     values = _with_decimal_points(cells).apply(_numbers)
     _complain(cells, values.isna(), "a number")
     return values.to_numpy(float), labels

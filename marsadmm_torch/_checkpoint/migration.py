@@ -14,13 +14,13 @@ from .._penalties.terms import Term
 from .._ranks.shards import local
 from .._records import AVERAGE
 from .._rules import Rule, reach
-from .._rules.common import OPEN_REACH
 from .._rules.given import summed_gain
 from .._tensors import STEPS, Group, State
 
 # A flattened checkpoint gives only the keys that the state has, so a template has these too.
 FORMAT_2_NUMBERS = ("length", "lag", "gap", "total_squares")
-_PLACE = 10_000  # more than any debt or fall
+FORMAT_5_NUMBERS = ("streak", "fall")
+_PLACE = 10_000  # format 4 has `fall` and `streak` in the higher digits of `debt`
 
 
 def is_format_2(state: State) -> bool:
@@ -28,13 +28,9 @@ def is_format_2(state: State) -> bool:
 
 
 def as_saved(state: State) -> State:
-    """torch.distributed.checkpoint loads only into the same keys, so format 4 adds none."""
-    if state.get(STEPS) == 0:
-        state = {key: value for key, value in state.items() if key not in FORMAT_2_NUMBERS}
-    if "streak" in state:
-        state = dict(state)
-        state["debt"] += _PLACE * (state.pop("fall") + _PLACE * state.pop("streak"))
-    return state
+    """A template must ask for no key that a checkpoint may lack."""
+    is_template = state.get(STEPS) == 0
+    return {k: v for k, v in state.items() if not (is_template and k in FORMAT_2_NUMBERS)}
 
 
 def brought_forward(
@@ -82,7 +78,7 @@ def _from_estimate(
         typical = old["scale"] / root
         found = old["unit_eta"] * gain * typical * math.sqrt(reach.DELAY + count)
         entry = max(float(x.norm()) / root, geometry.smallest_entry(x.shape))
-        most = (reach.BOLDNESS if geometry.compact else OPEN_REACH) * entry
+        most = (reach.BOLDNESS if geometry.compact else reach.OPEN_REACH) * entry
         state |= {"reach": min(found, most), "clock": float(count), "points": count}
         state |= {"power": typical**2, "noise": typical**2, "drive": typical**2}
         state["squares"] = torch.full_like(x.real, typical**2)

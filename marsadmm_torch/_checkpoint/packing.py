@@ -10,14 +10,15 @@ from torch import Tensor
 
 from .._geometry import manifold_of
 from .._geometry.folded import WeightManifold
-from .._options import check_values, describe
+from .._options import check_values, describe, is_note_on_an_option
 from .._penalties.terms import Term, is_split_key
 from .._ranks.shards import is_dtensor, shared_out, whole
 from .._rules import RULES
+from .._runtime.warn import warn
 from .._tensors import OPTIONAL, Group, State, States, read, working_dtype
-from .migration import as_saved, is_format_2
+from .migration import FORMAT_5_NUMBERS, as_saved, is_format_2
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # What a group keeps besides its options. The version is here too, because
 # torch.distributed.checkpoint keeps nothing outside `state` and `param_groups`.
@@ -30,6 +31,7 @@ UNSAID |= {"maximize": False, "decoupled_weight_decay": False}
 
 _SHAPED_LIKE_PARAMETER = {"master", *OPTIONAL, *(key for rule in RULES for key in rule.tensors)}
 _NOT_SAVED = ("penalty", "operator", "fused")
+_SPARE = "operator"  # every format has this key, and no operator is saved
 _OURS_IF_UNSAID = ("penalty_weight", "penalty_only", "skip_nonfinite")
 _GEOOPT_OPTIONS = {"lr", "momentum", "dampening", "weight_decay", "nesterov"}
 _ADAM_OPTIONS = ("lr", "betas", "eps", "weight_decay", "amsgrad")
@@ -51,11 +53,22 @@ def pack(saved: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
         "param_groups": [
             _plain(packed)
             | dict.fromkeys(_NOT_SAVED)
+            | {_SPARE: _streaks([states.get(index, {}) for index in packed["params"]])}
             | {"shapes": [list(param.shape) for param in group["params"]]}
             | {"manifolds": [manifold_name(manifold_of(param)) for param in group["params"]]}
             for packed, group in zip(saved["param_groups"], groups)
         ],
     }
+
+
+def _streaks(states: list[State]) -> tuple[tuple[int, ...], ...] | None:
+    """A copy of those under way, each after its parameter's position.
+
+    torch.distributed.checkpoint loads only the keys that a new optimizer has, and demands them all.
+    So that older formats load, it has no key that they lack, and these numbers need another way in.
+    """
+    found = [(place, own) for place, own in enumerate(states) if own.get("streak")]
+    return tuple((place, *map(own.__getitem__, FORMAT_5_NUMBERS)) for place, own in found) or None
 
 
 def manifold_name(manifold: geoopt.Manifold) -> str:
@@ -99,11 +112,15 @@ def unpack(
     options, states = [], {}
     for packed, group in zip(saved["param_groups"], groups):
         options.append(_options(packed, group))
+        spare = packed.get(_SPARE)
+        streaks = {place: own for place, *own in spare} if isinstance(spare, tuple) else {}
         for position, (index, param) in enumerate(zip(packed["params"], group["params"])):
             state = saved["state"].get(index, {})
             # For a key that a flattened checkpoint lacks, torch gives an empty dict.
             state = {key: value for key, value in state.items() if not isinstance(value, dict)}
             state = _from_adam(state) if "exp_avg" in state else state
+            if position in streaks:
+                state = dict(zip(FORMAT_5_NUMBERS, streaks[position])) | state
             try:
                 _check_parameter(packed, position, param)
                 _check_shapes(state, param, terms[param])
@@ -117,12 +134,15 @@ def unpack(
 def upgraded(group: Group) -> Group:
     """With what a group of an earlier format, or of another optimizer, does not say."""
     options = RUNNING | UNSAID | group | {"format_version": FORMAT_VERSION}
-    if "format_version" not in group and not options["adamw"]:
-        options |= {"maximize": False, "trust": 0.0}  # maximize was ignored and trust meant less
+    # Format 1 and RiemannianSGD ignore `maximize`, and torch's optimizers obey it.
+    if "format_version" not in group and not (options["adamw"] or "foreach" in group):
+        options |= {"maximize": False, "trust": 0.0}  # trust meant less in format 1
     return options
 
 
 def _options(packed: Group, group: Group) -> Group:
+    if packed.get("differentiable"):
+        raise ValueError("the checkpoint has differentiable=True, which MARSADMM cannot be")
     if packed.keys() >= set(_ADAM_OPTIONS) and "format_version" not in packed:
         packed = _adam_options(packed, group)
     elif not packed.keys() >= _GEOOPT_OPTIONS:
@@ -131,7 +151,17 @@ def _options(packed: Group, group: Group) -> Group:
     options |= {key: value for key, value in packed.items() if key not in ("shapes", "manifolds")}
     options = upgraded(options) | {key: group[key] for key in _NOT_SAVED}
     check_values(options)
+    if not packed.keys() & {"format_version", "paper"}:
+        _warn_of_unknown(packed, options.keys() - packed.keys() | group.keys())
     return options
+
+
+def _warn_of_unknown(packed: Group, known: set[str]) -> None:
+    """Such a key may be the user's own note, so it is kept. But it may be an option too."""
+    known = known | {*_ADAM_OPTIONS, *_ADAM_SWITCHES, "param_names"}
+    odd = [key for key, value in packed.items() if key not in known and isinstance(value, Real)]
+    if odd := [key for key in odd if packed[key] and not is_note_on_an_option(key)]:
+        warn(f"the checkpoint has {odd[0]}={packed[odd[0]]}, which has no effect in MARSADMM")
 
 
 def _adam_options(packed: Group, group: Group) -> Group:

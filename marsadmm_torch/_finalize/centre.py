@@ -23,6 +23,8 @@ class Centre(NamedTuple):
 
 
 def centre_of(view: View, x: Tensor) -> Centre:
+    if view.centre is not None:
+        return Centre(view.centre.detach().to(x))
     if (average := _average(view)) is None:
         return Centre(x, view.edited)
     state, lag = view.state, float(vector_norm(average - x))

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import NamedTuple
 
 from torch import Tensor
 
 from .._geometry import manifold_of
 from .._options import describe
+from .._penalties.counts import Count
+from .._penalties.terms import pairs
 from .._ranks.shards import shared_out
+from .._runtime.warn import warn
 from .._step.view import View, head_start
 from .._tensors import Group
 from .counted import final_counts
@@ -17,10 +21,13 @@ _LARGE_CUT, _HARMFUL_CUT = 0.1, 0.5  # of a parameter's norm
 _MOST_NAMES = 3
 
 
-def final_points(
-    groups: list[Group], views: Sequence[View]
-) -> tuple[dict[Tensor, Tensor], list[str]]:
-    """Of the parameters that may change, laid out like them. And the warnings that are due."""
+class Finals(NamedTuple):
+    points: dict[Tensor, Tensor]  # of the parameters that may change, laid out like them
+    warnings: list[str]
+    unfinished_ramp: int  # the longest, of those that have much left to cut; else 0
+
+
+def final_points(groups: list[Group], views: Sequence[View]) -> Finals:
     finals, ramps, warnings = {}, set(), list(_of_frozen(groups, views))
     # The final points lie on the manifolds as they are, so a learnt curvature stays as it is.
     learnt = {p for v in views if v.geometry.is_learnt for p in manifold_of(v.param).parameters()}
@@ -38,13 +45,18 @@ def final_points(
                 f"to get its zeros, {describe(groups, view.param)} lost entries with "
                 f"{final.cut:.0%} of its norm. Train for longer, or ask for fewer zeros."
             )
-    if ramps:
-        warnings.append(
-            f"the zeros come in over ramp={max(ramps)} steps, and fewer have been taken, so the "
-            "finalised model lacks many weights that it has not learnt to do without. For the "
-            "end of a run, set ramp to about half of its steps."
+    return Finals(finals, warnings, max(ramps, default=0))
+
+
+def warn_of_long_ramps(groups: list[Group], steps: float) -> None:
+    """For a trainer, which knows at the start how long the run is."""
+    penalties = [penalty for group in groups for penalty, _ in pairs(group)]
+    ramp = max((own.ramp for own in penalties if isinstance(own, Count)), default=0)
+    if 0 < steps < ramp:
+        warn(
+            f"the zeros come in over ramp={ramp} steps, but the run has only {steps}. Set ramp to "
+            "about half of its steps."
         )
-    return finals, warnings
 
 
 def _is_met(index: int, *sharers: View) -> bool:

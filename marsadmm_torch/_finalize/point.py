@@ -31,7 +31,7 @@ def has_work(view: View) -> bool:
     """Whether finalize could change the parameter. It reads no tensor."""
     if view.state.get("points", 0) > 1 or ("average" in view.state and "points" not in view.state):
         return True
-    if view.edited and not view.geometry.is_plain:
+    if view.centre is not None or (view.edited and not view.geometry.is_plain):
         return True
     trains = view.param.requires_grad or not is_new(view.state)
     return any(t.dual_key in view.state or (trains and t.is_constraint()) for t in view.terms)

@@ -14,7 +14,7 @@ from .._runtime.signals import uninterrupted
 from .._runtime.warn import warn
 from .._step.plan import Plan
 from .._step.view import View, held, is_template
-from .._tensors import States, read, working_dtype, working_point
+from .._tensors import STEPS, States, read, working_dtype, working_point
 from .centre import settled
 from .final_points import final_points
 
@@ -55,6 +55,8 @@ class Weights:
         self._versions: list[int] = []  # of the parameters, just after those were written
         self._untouched: set[Tensor] = set()  # the iterates that the user had not edited
         self.offered: set[int] = set()  # of each whole model that `eval` has given the user
+        self.centres: Mapping[Tensor, Tensor] = {}  # a trainer's own averages, to be finalised
+        self._unfinished_ramp = 0
 
     def note_load(self) -> None:
         self.phase, self.marks = Phase.LOADED, {}
@@ -72,12 +74,12 @@ class Weights:
             before = {view.param: _fingerprint(view.param) for view in views}
             edited = plan.peers.on_any_shard(list(before), [view.edited for view in views])
             for view, flag in zip(views, edited):
-                view.edited = flag
+                view.edited, view.centre = flag, self.centres.get(view.param)
             key = _key(before)
             is_new = [key not in self.offered]
             # Weights that the user kept from an earlier `eval` are finalised already.
             views = views if plan.peers.on_any_shard(list(before), is_new)[0] else []
-            finals, warnings = final_points(plan.option_groups(), views)
+            finals, warnings, self._unfinished_ramp = final_points(plan.option_groups(), views)
             for message in warnings:
                 warn(message)
             marks = before | {param: _fingerprint(final) for param, final in finals.items()}
@@ -108,12 +110,23 @@ class Weights:
 
     def keep_final(self, plan: Plan, states: States) -> None:
         self.to_final(plan, states)
+        self.warn_if_early()
         params = list(held_iterates(states))
         plan.peers.align([(param, param) for param in params])
         if params:  # another `finalize` may have another penalty to apply
             self.offered.discard(_key(self.marks))
         self._release(plan, states, [])
         self.phase = Phase.ENDED
+
+    def warn_if_early(self) -> None:
+        """At the end of a run. A validation in mid-ramp is no mistake."""
+        if ramp := self._unfinished_ramp:
+            self._unfinished_ramp = 0
+            warn(
+                f"the zeros come in over ramp={ramp} steps, and fewer have been taken, so the "
+                "finalised model lacks many weights that it has not learnt to do without. Set ramp "
+                "to about half of the run's steps."
+            )
 
     def after_load(self, plan: Plan, states: States, marks: Mapping[Tensor, Tensor]) -> None:
         """The iterate stays held until the next step, in case the model is loaded after this."""
@@ -145,7 +158,7 @@ class Weights:
         if not (changed or (trust_versions and self._versions == [p._version for p in params])):
             with exact_maths():
                 changed = any(read([_differs(param, self.marks[param]) for param in params]))
-        return not plan.peers.across_zero({}, plan.peers.on_any_shard(params, [changed])[0])[1]
+        return not plan.peers.on_any_rank(plan.peers.on_any_shard(params, [changed])[0])
 
     def _sorted(
         self, plan: Plan, states: States, iterates: dict[Tensor, Tensor]
@@ -176,9 +189,9 @@ class Weights:
         self.phase, self.marks = Phase.ITERATE, {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"offered": state.pop("_offered", set()), "_untouched": set()} | state
-        )  # its name in 0.4
+        Weights.__init__(self)
+        self.offered = state.pop("_offered", set())  # its name in format 4
+        vars(self).update(state)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({"phase": Phase.FINAL} if self.phase is Phase.LENT else {})
@@ -191,7 +204,7 @@ def _key(marks: Mapping[Tensor, Tensor]) -> int:
 def _marks_anew(plan: Plan, states: States, iterates: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
     """For a checkpoint without them. Another machine or release finds a slightly other point."""
     views = {view.param: view for view in plan.views(states)}
-    finals, _ = final_points(plan.option_groups(), list(views.values()))
+    finals = final_points(plan.option_groups(), list(views.values())).points
     marks = {}
     for param, iterate in iterates.items():
         mark = marks[param] = _fingerprint(finals.get(param, iterate))
@@ -207,7 +220,8 @@ def _start_again(view: View) -> None:
     state = view.state
     state["rho"], state["previous"] = 0.0, False
     if "average" in state:
-        state["lag_limit"] = -1.0
+        state.update({key: first for key, first in view.rule.numbers.items() if key != STEPS})
+        local(state["average"]).copy_(working_point(local(view.param), None))
     for term in view.terms:
         if term.auxiliary_key in state:
             x = working_point(local(view.param), None)

@@ -75,7 +75,7 @@ class Geometry(ABC):
         return self.gradient(end, v)
 
     def carried(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
-        """The average force after a move. Where the next step is projected, it can stay as it is."""
+        """The average force after a move. Where each step is projected, it can stay as it is."""
         return v
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:

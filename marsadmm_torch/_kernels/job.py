@@ -36,6 +36,7 @@ class Setup:
     as_real: bool  # a complex number is stepped as two real ones
     has_gaps: bool  # in memory
     needs_copy: bool  # it has gaps, or is in half precision
+    may_raise: bool  # geoopt's or the user's code runs in its step
     largest_square: float  # that a measure may have
     longest: float  # a longer step is tried out first
 
@@ -56,7 +57,6 @@ class Job:
     x: Tensor  # that, or a copy
     gradient: Tensor
     reviews: bool = False  # whether to measure the way from the start
-    to_average: bool = False  # whether, for `onward`, that way ends at the average and not at x
     form: bytes | None = None  # x's layout, as the compiled kernel sees it
     earlier: Tensor | None = None  # this batch's gradient at the previous point
     previous: Tensor | None = None

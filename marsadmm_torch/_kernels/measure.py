@@ -162,8 +162,7 @@ def multiplier(job: Job, term: Term) -> Tensor:
 def _onward(chunk: list[Job], xs: Tensors) -> list[Reading]:
     """<g - A' lambda, the tangent part of the way back to the start>"""
     first, options = chunk[0], chunk[0].options
-    ends = [job.tensors["average"] if job.to_average else job.x for job in chunk]
-    ways = lists.minus(listed(chunk, "start"), ends)
+    ways = lists.minus(listed(chunk, "start"), xs)
     if not first.setup.geometry.is_plain:
         (ways,) = on_manifolds(lambda geometry, x, u: (geometry.tangent(x, u),), chunk, xs, ways)
     forces = cast([job.gradient for job in chunk], xs)

@@ -79,14 +79,13 @@ class Peers:
         """Each tensor, which belongs to that parameter, takes the first replica's values."""
         align([(local(own).detach(), replica_groups(p, self.replicas)) for p, own in tensors])
 
-    def across_zero(self, sums: dict[int, float], flag: bool) -> tuple[dict[int, float], bool]:
-        """The sums, key by key, over the ranks' optimizers. And whether any has the flag."""
+    def on_any_rank(self, flag: bool) -> bool:
+        """Of those under one ZeroRedundancyOptimizer."""
         if not self.zero or (wrapper := self.zero()) is None:
-            return sums, flag
+            return flag
         everyone: list[Any] = [None] * wrapper.world_size
-        dist.all_gather_object(everyone, (sums, flag), wrapper.process_group)
-        totals = {key: sum(own.get(key, 0.0) for own, _ in everyone) for key in sums}
-        return totals, any(own for _, own in everyone)
+        dist.all_gather_object(everyone, flag, wrapper.process_group)
+        return any(everyone)
 
     def on_any_shard(self, params: Sequence[Tensor], flags: list[bool]) -> list[bool]:
         if not (self.team and any(map(is_dtensor, params))):

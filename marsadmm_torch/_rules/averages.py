@@ -4,11 +4,12 @@ from functools import lru_cache
 from math import sqrt
 
 from .._records import Coefficients, Facts, Measures
-from .common import OFF, Numbers
+from .common import Numbers
 
 LONGEST_MEMORY, QUIET_MEMORY = 100, 20
 QUIET = 1 / 7  # of the motion under pure noise, which is about alpha
 WINDOW = 7  # the average of points covers about the last seventh of the run
+_FRESH = 0.6  # times the root of alpha: the share of the step that follows the new force alone
 _ROUNDING = 5e-6
 
 
@@ -33,24 +34,20 @@ def memories(
         return alpha, alpha / 2 if alpha * steps > 2 else 1 / steps
     held = slope / (sqrt(noise) + slope) if slope else 0.0
     least = (1 - motion / quiet) / QUIET_MEMORY if momentum is None else 0.0
-    if "quiet_alpha" in OFF:
-        least = 0
-    if "held" in OFF:
-        held = 0
-    if "quiet_gamma" in OFF:
-        return max(alpha, least), max(alpha / 2, 1 / steps)
     return max(alpha, least), max(1 / steps, min(motion + held, quiet) / QUIET / 2)
 
 
-def is_sliding(square: float, drive: float, lag: float, eta: float) -> bool:
+def is_sliding(square: float, drive: float, squared_lag: float, eta: float) -> bool:
     """Whether x is on its way down a slope without noise. Old squares would only hold it back."""
-    return drive > square / 4 and lag > eta and "slide" not in OFF
+    return drive > square / 4 and squared_lag > eta * eta
 
 
 def point_weight(points: int, facts: Facts, measures: Measures) -> float:
     """Of the new point in the average. It must move that by more than rounding swallows."""
-    weight, least = WINDOW / (points + WINDOW - 1), 4 * facts.eps * sqrt(measures.point)
-    return max(weight, least / max(sqrt(measures.lag), 2 * least)) if least else weight
+    weight, least = WINDOW / (points + WINDOW - 1), 16 * facts.eps**2 * measures.point
+    if weight * weight * measures.lag >= least:
+        return weight
+    return max(weight, sqrt(least / max(measures.lag, 4 * least)))
 
 
 def has_settled(state: Numbers, slope: float, lag: float) -> bool:
@@ -70,7 +67,7 @@ def set_averages(c: Coefficients, alpha: float, trust: float, averaged: float) -
     """An average lags and would oscillate. The new force, or its correction, damps that."""
     c.added = c.dual_added = alpha
     c.correction = trust * (1 - alpha) / alpha
-    c.fresh = 0.6 * sqrt(alpha) * (1 - trust) * ("fresh" not in OFF)
+    c.fresh = _FRESH * sqrt(alpha) * (1 - trust)
     c.pull_gain, c.averaged = (1 - c.fresh) * (1 - alpha), averaged
 
 

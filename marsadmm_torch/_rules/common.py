@@ -10,9 +10,6 @@ from .._records import Coefficients, Facts, Measures
 from .._tensors import STEPS, Group
 
 _DEEPEST_CUT = 0.1
-OFF = set()
-KK = dict(M=1, cap=1, first=1, cut=0.1)
-OPEN_REACH = 0.8  # in typical entries: the most, where the manifold does not bound the distance
 
 Numbers = Mapping[str, Any]
 
@@ -89,12 +86,6 @@ def force_bounds(
 def scaled_length(facts: Facts, eta: float) -> float:
     """The kernel keeps a scaled step on a compact manifold short, and no entry's is a few eta."""
     return 1e-3 * eta if facts.compact else 3 * eta * sqrt(facts.size)
-
-
-def typical_entry(facts: Facts, measures: Measures) -> float:
-    """Of those that a count of zeros keeps. It is shorter where the metric makes it so."""
-    square = measures.point / (facts.size * facts.density * max(facts.gain, 1.0))
-    return max(sqrt(square), facts.smallest_entry)
 
 
 def deepest_cut(facts: Facts) -> float:

@@ -3,7 +3,6 @@
 from math import hypot, sqrt
 
 from .._records import Facts, Measures
-from .common import OFF
 
 _NOISE_SHARE = 0.25  # of the force's size
 _STIFFEST = 3.5  # times the usual rho. At 4, eta rho / floor is 2, and the spring is unstable
@@ -25,14 +24,15 @@ def spring(
     """
     if not step:
         return 0.0, 1.0
-    far = max(step, sqrt(measures.outside / facts.size))
-    slack, share = max(step, far / (2 * sqrt(steps + 1))), step / far
-    if facts.pulled_to_count:  # it comes in gradually, and the multiplier is to follow it
-        slack, share = far, 1.0
-    force = hypot(floor, _NOISE_SHARE * sqrt(power) * ("noise_share" not in OFF))
+    slack, share = step, 1.0
+    if (far := sqrt(measures.outside / facts.size)) > step:
+        slack, share = max(step, far / (2 * sqrt(steps + 1))), step / far
+        if facts.pulled_to_count:  # it comes in gradually, and the multiplier is to follow it
+            slack, share = far, 1.0
+    force = hypot(floor, _NOISE_SHARE * sqrt(power))
     return force / (2 * slack * sqrt(facts.gain)), share
 
 
-def stiffening(facts: Facts) -> float:
+def stiffening(density: float) -> float:
     """The kept entries' longer step must not slacken the spring that pulls the others to 0."""
-    return min(facts.density**-0.5, _STIFFEST) if facts.pulled_to_count else 1.0
+    return min(density**-0.5, _STIFFEST)

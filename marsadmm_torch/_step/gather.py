@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels import Batch, compiled, copies
+from .._kernels import compiled, copies
 from .._kernels.job import Job, Setup
 from .._options import describe
 from .._ranks.shards import is_dtensor, local, local_gradient
 from .._records import Coefficients, Measures
 from .._rules import PAPER
-from .._rules.reach import review_at
+from .._rules.reach import has_review
 from .._runtime.precision import exact_maths
 from .._tensors import STEPS, State, as_real_if, layout_of, working_point
 from . import layout
@@ -26,7 +26,7 @@ _NORM_PERIOD = 8  # steps, once a run is under way
 
 def gather(
     plan: Plan, states: Mapping[Tensor, State], earlier: Mapping[Tensor, Tensor]
-) -> tuple[list[list[Job]], Batch | None, list[Job]]:
+) -> tuple[list[list[Job]], compiled.Batch | None, list[Job]]:
     """Each group's jobs; a batch of those that the C++ takes as they are; and the others."""
     by_group, as_they_are, prepared = [], [], []
     for group in plan.groups:
@@ -57,10 +57,9 @@ def gather(
                     point=param,
                     x=param,
                     gradient=gradient,
+                    reviews=group.rule.automatic and has_review(state["points"]),
                     form=ready.form,
                 )
-                if group.rule.automatic:
-                    job.reviews, job.to_average = review_at(state["points"], False)
                 as_they_are.append(job)
             else:
                 prepared.append(job := _prepared(plan, group, slot, state, gradient, earlier))
@@ -176,6 +175,7 @@ def _job_of(
         point=point,
         x=point,
         gradient=gradient,
+        reviews=group.rule.automatic and (by_rows or has_review(state["points"])),
         rows=rows,
     )
     if by_rows:
@@ -184,8 +184,6 @@ def _job_of(
     elif earlier and (previous := held(state, "previous")) is not None:
         job.previous = local(previous)
         job.earlier = local_gradient(param, earlier.get(param, whole)).to(local(previous))
-    if group.rule.automatic:
-        job.reviews, job.to_average = review_at(state["points"], by_rows)
     return job
 
 

@@ -14,7 +14,7 @@ from .._geometry import manifold_of
 from .._kernels.job import Job, Setup
 from .._options import RULE_OPTIONS, check_values
 from .._penalties.counts import Count, KeepZeros
-from .._penalties.terms import TermCache, is_built_in, pairs
+from .._penalties.terms import TermCache, pairs
 from .._penalties.traits import settings, stated, with_tensors
 from .._ranks.peers import Peers
 from .._ranks.shards import is_dtensor, local
@@ -142,8 +142,6 @@ class GroupPlan:
         }
         self._params, self._structure = params, structure
         self.slots = list(map(Slot, params))
-        # Then a step runs torch's operators, whatever its kernel.
-        self.needs_torch = len(found) > 1 or not all(is_built_in(*pair) for pair in found)
         return renewed
 
     def is_frozen(self) -> bool:
@@ -210,7 +208,7 @@ class Plan:
             own.versions.update({param: param._version for param in params & own.versions.keys()})
 
     def stepped_weights(self) -> dict[int, float]:
-        """For a checkpoint: each group's penalty_weight at its last step, if it has changed since."""
+        """For a checkpoint: each group's penalty_weight at its last step, if it is another now."""
         lasts = enumerate((own.last_step, own.options.penalty_weight) for own in self.groups)
         return {index: last.weight for index, (last, now) in lasts if last and last.weight != now}
 

@@ -53,6 +53,7 @@ def setup_of(param: Tensor, group: Group, rule: Rule, terms: Sequence[Term]) -> 
         as_real=as_real,
         has_gaps=is_gapped,
         needs_copy=needs_copy,
+        may_raise=geometry.may_raise or not all(term.trusted for term in terms),
         largest_square=1e-4 * torch.finfo(dtype).max,  # the sums need room
         longest=min(geometry.longest_step(param.shape), torch.finfo(param.dtype).max / 2),
     )

@@ -55,8 +55,8 @@ class _Writes:
 def take_step(plan: Plan, states: States, earlier: Earlier = NO_CLOSURE) -> bool:
     """False if the step was skipped."""
     by_group, ready, prepared = gather(plan, states, earlier.gradients)
-    batches = [ready] if ready else []
-    if not (prepared or earlier.remember or any(group.needs_torch for group in plan.groups)):
+    batches: list[Batch] = [ready] if ready else []
+    if not (prepared or earlier.remember or (ready and ready.pulled)):
         return _step(plan, states, earlier, by_group, batches, is_ready=True)
     with exact_maths():
         batches += batches_of(prepared) if prepared else ()
@@ -77,13 +77,12 @@ def _step(
     measure(batches, [Reading(jobs[0], "accumulated", flag) for flag in flags] if flags else ())
     if peers.team and jobs:
         peers.team.join([job.measures for job in jobs], [job.setup.cut for job in jobs])
-    spoilt, pooled = _checked_and_pooled(plan, jobs)
-    if spoilt:
+    if spoilt := _not_finite(plan, jobs):
         return checks.refuse(plan.option_groups(), spoilt[0])
 
     todo = _Writes()
     for group, own in zip(plan.groups, by_group):
-        _decide(group, own, pooled, todo, is_whole=not (jobs and jobs[0].measures.accumulated))
+        _decide(group, own, todo, is_whole=not (jobs and jobs[0].measures.accumulated))
         if group.has_count and jobs:
             todo.before += supports.choose(group, own, states, peers)
     if todo.on_trial:
@@ -112,38 +111,22 @@ def _step(
     return True
 
 
-def _checked_and_pooled(
-    plan: Plan, jobs: list[Job]
-) -> tuple[Sequence[Job | None], dict[int, float]]:
-    """The jobs whose measures are not finite, where None stands for another rank's.
-
-    And `onward`, summed over the parameters that set out together, by their steps since.
-    """
-    onward: dict[int, float] = {}
+def _not_finite(plan: Plan, jobs: list[Job]) -> Sequence[Job | None]:
+    """None stands for another rank's job."""
     spoilt: list[Job | None] = []
     for job in jobs:
         m = job.measures
         total = m.gradient + m.point + m.correction + m.memory + m.violation + m.outside
         if not total < job.setup.largest_square:
             spoilt.append(job)
-        if job.reviews:
-            points = job.state["points"]
-            onward[points] = onward.get(points, 0.0) + m.onward
-    if plan.peers.zero:
-        onward, anywhere = plan.peers.across_zero(onward, bool(spoilt))
-        spoilt += [None] * anywhere
-    return spoilt, onward
+    return spoilt + [None] * plan.peers.on_any_rank(bool(spoilt)) if plan.peers.zero else spoilt
 
 
-def _decide(
-    group: GroupPlan, jobs: list[Job], pooled: dict[int, float], todo: _Writes, is_whole: bool
-) -> None:
+def _decide(group: GroupPlan, jobs: list[Job], todo: _Writes, is_whole: bool) -> None:
     """`is_whole`: the gradients are of this batch alone."""
     options, rule, total = group.options, group.rule, 0.0
     for job in jobs:
         m, c, facts, setup = job.measures, job.coefficients, job.facts, job.setup
-        if job.reviews:
-            m.pooled_onward = pooled[job.state["points"]]
         new = rule.decide(
             options, facts._replace(gain=m.gain) if m.gain else facts, job.state, m, c
         )
@@ -154,8 +137,7 @@ def _decide(
         if setup.boxes:
             todo.after.append(partial(copies.clamp, job))
         # The compiled kernel runs the user's code before it writes.
-        may_raise = job.kernel != compiled.NAME and not all(term.trusted for term in setup.terms)
-        if (risky := checks.is_risky(job)) or may_raise or setup.geometry.may_raise:
+        if (risky := checks.is_risky(job)) or (setup.may_raise and job.kernel != compiled.NAME):
             todo.on_trial[job] = risky or not all(term.trusted for term in setup.terms)
             with exact_maths():
                 if job.rows is None:  # rows are copies already

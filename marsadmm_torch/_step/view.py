@@ -77,6 +77,7 @@ class View:
         self.pattern = None if pattern is None else laid_out_as(param, pattern)
         self.weight, self._last = float(group["penalty_weight"]), last
         self.edited = edited  # its version counter has moved since the last step
+        self.centre: Tensor | None = None  # an average that is to be finalised in place of its own
 
     def as_stepped(self) -> "View":
         """With the weights that the last step saw. A constraint holds as it is now."""

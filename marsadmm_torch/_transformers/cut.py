@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -27,6 +27,7 @@ def smaller(model: Any, config: Any, choice: Choice) -> Any:
         for axis in width.axes:
             index = entries(axis.sections, width.units, kept[axis.reader])
             places.setdefault(axis.tensor, []).append((axis.dim, index))
+    _follow(small, model, "", places.keys())
     for name, tensor in tensors_of(model).items():
         if id(tensor) not in copies:  # tied weights stay tied
             value = whole(tensor).detach()
@@ -44,6 +45,24 @@ def smaller(model: Any, config: Any, choice: Choice) -> Any:
             if (isinstance(value, Tensor) and value.is_meta) or key == "generation_config":
                 vars(module)[key] = copy.deepcopy(getattr(given, key))
     return small
+
+
+def _follow(small: nn.Module, model: nn.Module, prefix: str, cut: Collection[str]) -> None:
+    """Parts that the user has left out, added or replaced are so in the smaller model too."""
+    for name in [*(small._modules | model._modules)]:
+        ours, theirs = small._modules.get(name), model._modules.get(name)
+        if theirs is None:
+            setattr(small, name, None)
+        elif any(key.startswith(f"{prefix}{name}.") for key in cut) and ours is not None:
+            _follow(ours, theirs, f"{prefix}{name}.", cut)
+        elif not (isinstance(theirs, type(ours)) and _outline(ours) == _outline(theirs)):
+            shared: dict[int, Any] = {id(own): own for own in tensors_of(theirs).values()}
+            setattr(small, name, copy.deepcopy(theirs, shared))  # the caller copies the tensors
+
+
+def _outline(module: Any) -> tuple[list[str], dict[str, torch.Size]]:
+    names = [name for name, _ in module.named_modules(remove_duplicate=False)]
+    return names, {name: tensor.shape for name, tensor in tensors_of(module).items()}
 
 
 def entries(sections: tuple[tuple[int, bool], ...], units: int, kept: Tensor) -> Tensor:

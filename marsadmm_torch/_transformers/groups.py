@@ -15,6 +15,7 @@ from .._tensors import Group
 from .cut import Choice, check_agreement, made_up_inputs, smaller
 from .widths import HEADS, NEURONS, Uncuttable, Width, input_dim, widths_of
 
+ASKED = "_units_to_keep"  # an attribute of a layer, which a copy of the model has too
 _MOST_SUGGESTIONS = 8
 
 
@@ -59,10 +60,13 @@ def pruning_groups(
                 group["penalty"] = penalties if len(penalties) > 1 else penalties[0]
             groups.append(group)
 
+    for module in model.modules():
+        vars(module).pop(ASKED, None)
     for width, kept in widths.items():
         alike: dict[tuple[int, int], list[Any]] = {}
         for reader in map(model.get_submodule, width.readers):
             dim, weight = input_dim(reader) or 0, reader.get_parameter("weight")
+            setattr(reader, ASKED, kept)
             alike.setdefault((1 - dim, weight.shape[dim] // width.units), []).append(weight)
         for (along, block), params in alike.items():
             count = GroupSparsity(keep=kept, dim=along, block=block, ramp=ramp)

@@ -1,15 +1,12 @@
 """Takes the neurons and heads that are zero out of a transformer."""
 
-import gc
 from typing import Any
 
 from torch import Tensor, nn
 
-from .._finalize.weights import Phase
-from .._optimizer import MARSADMM
 from .._ranks.shards import whole
 from .cut import Choice, check_agreement, made_up_inputs, outputs_of, smaller
-from .groups import cuttable, unwrapped
+from .groups import ASKED, cuttable, unwrapped
 from .widths import HEADS, MULTIPLE, NEURONS, Uncuttable, Width, input_dim
 
 
@@ -32,16 +29,12 @@ def shrink(model: nn.Module, example_inputs: Any = None) -> Any:
     given = unwrapped(model)
     name = type(given).__name__
     getattr(given, "reshard", lambda: None)()  # FSDP2 may have gathered weights in their place
-    if _awaits_finalize(given):
-        raise ValueError(
-            f"this {name} has not been finalised: call optimizer.finalize() first, or use "
-            "the Finalize callback"
-        )
     config, choice, causes = getattr(given, "config", None), Choice(), []
     for kind in (NEURONS, HEADS):
         try:
             for width in cuttable(given, kind):
                 live = {reader: _live(given, reader, width) for reader in width.readers}
+                _check_finalised(given, width, live)
                 config, kept = _narrowest(given, config, width, live)
                 if kept < width.units:
                     choice[width] = {reader: _first(own, kept) for reader, own in live.items()}
@@ -69,16 +62,16 @@ def shrink(model: nn.Module, example_inputs: Any = None) -> Any:
     return small
 
 
-def _awaits_finalize(model: nn.Module) -> bool:
-    """A model does not know its optimizers, so they are sought among all objects."""
-    params = set(model.parameters())
-    phases = {
-        own._weights.phase
-        for own in gc.get_objects()
-        if issubclass(type(own), MARSADMM) and "_weights" in vars(own)
-        if any(param in params and "support" in state for param, state in own.state.items())
-    }
-    return phases == {Phase.ITERATE}
+def _check_finalised(model: nn.Module, width: Width, live: dict[str, Tensor]) -> None:
+    """In mid-ramp, the iterate has some of the zeros that `pruning_groups` has asked for."""
+    for reader, flags in live.items():
+        asked = getattr(model.get_submodule(reader), ASKED, None)
+        if asked and int(flags.sum()) > asked:
+            raise ValueError(
+                f"this {type(model).__name__} has not been finalised: {reader} uses "
+                f"{int(flags.sum())} {width.kind}, and {asked} were asked for. Call "
+                "optimizer.finalize() first, or use the Finalize callback."
+            )
 
 
 def _live(model: nn.Module, name: str, width: Width) -> Tensor:

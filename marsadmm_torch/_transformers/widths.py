@@ -101,13 +101,14 @@ def skeleton(model: Any, config: Any) -> Any:
 def widths_of(model: Any, kind: str) -> list[Width]:
     old, found = _shapes(skeleton(model, model.config)), list[Width]()
     actual = _shapes(model)
-    if odd := [name for name in old | actual if old.get(name) != actual.get(name)]:
-        raise Uncuttable(f"{odd[0]} is not as the model's config describes it")
     for path, config in _configs(model.config):
         for width, values in _probes(kind, path, config):
             changed = _changed(model, model.config, path, values)
             if changed and changed[1].keys() == old.keys() and changed[1] != old:
-                width = _with_axes(model, width, config, old, changed[1])
+                cut = {name: shape for name, shape in old.items() if changed[1][name] != shape}
+                if odd := [name for name in cut if cut[name] != actual.get(name)]:
+                    raise Uncuttable(f"{odd[0]} is not as the model's config describes it")
+                width = _with_axes(model, width, config, cut, changed[1])
                 found += [width] * all(width.readers != other.readers for other in found)
     if not found:
         lacks = "the size of a head" if kind == HEADS else "one width for its layers' MLPs"

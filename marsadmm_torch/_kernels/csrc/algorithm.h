@@ -182,10 +182,10 @@ class Piece {
   void review(Measures& found) const {
     enum { kOfSquares, kOfMemory, kWeight, kTravel, kOnward };
     const T *x = at_[kX], *start = at_[kStart], *squares = at_[kSquares], *dual = at_[kDual];
-    const T *const settled = job_.to_average ? at_[kAveragePoint] : x, *const memory = at_[kMemory];
+    const T* const memory = at_[kMemory];
     T* const tangent = m_.geometry == kPlain || m_.geometry == kBall ? nullptr : spare_.first;
     const auto back = [=](Index i, auto lanes) {
-      return load(start + i, lanes) - load(settled + i, lanes);
+      return load(start + i, lanes) - load(x + i, lanes);
     };
     if (tangent) {
       m_.entrywise([=](Index i, auto lanes) { store(tangent + i, back(i, lanes), lanes); });

@@ -88,7 +88,7 @@ enum Slot {
 struct Job {
   Layout layout;
   int estimator;
-  bool is_double, reviews, to_average, weighted;
+  bool is_double, reviews, weighted;
   void* data[kSlots];
   double l1_weight, weight_decay;  // the former times the group's penalty_weight
   double rho_share, curvature;

@@ -142,7 +142,6 @@ class Batch {
     job.weight_decay = number(options.get(), NAME("weight_decay"));
     job.coefficients.sign = number(options.get(), NAME("sign"));
     job.reviews = get(record, NAME("reviews")).get() == Py_True;
-    job.to_average = get(record, NAME("to_average")).get() == Py_True;
     job.weighted = get(setup.get(), NAME("is_weighted")).get() == Py_True;
 
     const Reference tensors = get(record, NAME("tensors"));
@@ -254,7 +253,6 @@ class Batch {
     const auto has = [&](Slot slot) { return job.data[slot] != nullptr; };
     if (!has(kX) || !has(kGradient) || (has(kEarlier) && !has(kPrevious))) return false;
     if (job.reviews && !(has(kStart) && has(kSquares) && has(kMemory))) return false;
-    if (job.to_average && !has(kAveragePoint)) return false;
     if (job.estimator == kAverage) return has(kMemory) && !has(kAuxiliary);
     return has(kAuxiliary) == has(kDual) && (has(kMemory) || job.estimator == kHeavyBall);
   }

@@ -1,0 +1,105 @@
+"""Switches each part of the default rule off in turn. A ratio above 1 means that the part pays."""
+
+import math
+import statistics
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import cache, partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import pandas as pd
+
+from ..harness import report
+from ..harness.finetune import EVENTS, OURS, Event, fine_tune
+from ..harness.methods import UNTUNED
+from ..harness.options import Options
+from ..harness.runner import run
+from ..harness.store import Results, Row
+from ..problems import Problem, suite
+from ..problems.field import PROBLEMS
+from ..problems.pretrained import ENCODER, WHOLE, load
+from . import noisy
+
+# What to set in marsadmm_torch._rules, to be without each part.
+PARTS: dict[str, dict[str, Any]] = {
+    "the debt": {"reach._LARGEST_DEBT": 0},
+    "discounting a random walk": {"reach._DOUBT": 1e-30},
+    "shrinking the reach": {"reach._NEAR": 0.0},
+    "the limit on noisy steps": {"reach._NOISY_STEP": math.inf},
+    "the limit on the reach": {"reach.OPEN_REACH": math.inf},
+    "clipping": {"surges.LARGEST_SURGE": math.inf, "defaults.LARGEST_SURGE": math.inf},
+    "following a lasting change": {"surges._LASTING": math.inf},
+    "memories for a force that dies away": {"averages.QUIET": 1e-30},
+    "short squares on a slope": {"defaults.is_sliding": lambda *_: False},
+    "the new force's share": {"averages._FRESH": 0.0},
+    "the force's share in rho": {"stiffness._NOISE_SHARE": 0.0},
+    "the average of points": {"averages.WINDOW": 1e12},
+}
+_FOR_EVENTS = ("clipping", "following a lasting change")
+_NETWORKS = ("digits network", "mnist network", "mnist CNN", "mnist RNN")
+
+
+class Trial(NamedTuple):
+    kind: str
+    name: str
+    loss: Callable[[int], float]  # for a seed
+
+
+def _small(problem: Problem, budget: int, seed: int) -> float:
+    return run(problem, UNTUNED[1], {}, seed, budget, 1)[0][-1]["objective"]
+
+
+def _exact(name: str, seed: int) -> float:
+    """The distance from the answer after a run without noise, down to 1e-8."""
+    instance = PROBLEMS[name].drawn(seed)
+    instance.start *= 100 if "SPD" in name else 1
+    x = noisy.trained(instance, 1000, lambda: 0 * instance.start)
+    return max(instance.error(x) if instance.error else 0.0, 1e-8)
+
+
+def _trials(options: Options) -> Iterator[Trial]:
+    for kind, problem, budget in suite.entries(options):
+        if kind == "smooth" or (kind == "network" and problem.name.startswith(_NETWORKS)):
+            yield Trial(kind, problem.name, partial(_small, problem, budget))
+    for name in () if options.quick else ("eigenvector on a sphere", "likelihood on SPD", "lasso"):
+        yield Trial("no noise", name, partial(_exact, name))
+    source = cache(partial(load, options=options, encoder_layers=3))
+
+    def tuned(model: str, event: Event, seed: int) -> float:
+        steps = options.evaluations(200)
+        return fine_tune(source(model), False, event, OURS, 0.0, seed, steps)[0]["loss"]
+
+    models = [options.model] if options.model else [] if options.quick else [ENCODER, [*WHOLE][-1]]
+    for model in models:
+        yield Trial(model.split("/")[-1].split("_")[0], model, partial(tuned, model, Event()))
+    for event in (EVENTS[0], EVENTS[2]) if models else ():
+        yield Trial("events", event.name, partial(tuned, models[0], event))
+
+
+def _losses(part: str, trial: Trial, results: Results, options: Options) -> pd.Series:
+    def rows(seed: int) -> list[Row]:
+        with ExitStack() as patches:
+            for name, value in PARTS.get(part, {}).items():
+                patches.enter_context(mock.patch(f"marsadmm_torch._rules.{name}", value))
+            return [{"loss": trial.loss(seed)}]
+
+    key = {"without": part, "problem": trial.name}
+    seeds = range(1 if trial.kind == "events" else options.seeds)
+    return pd.concat(results.get(key | {"seed": s}, partial(rows, s)) for s in seeds).loss
+
+
+def main(options: Options) -> None:
+    results, trials, table = Results(options.out / "ablation.csv"), list(_trials(options)), []
+    for part in filter(options.wants, PARTS):
+        ratios: dict[str, list[float]] = {}
+        for trial in (own for own in trials if own.kind != "events" or part in _FOR_EVENTS):
+            without, whole = (_losses(own, trial, results, options) for own in (part, "nothing"))
+            ratios.setdefault(trial.kind, []).append(without.mean() / whole.mean())
+        row = {"without": part}
+        for kind, own in ratios.items():
+            worst = f" (worst {max(own):.4g})" * (len(own) > 1)
+            row[kind] = f"{statistics.geometric_mean(own):.4g}{worst}"
+        table.append(row)
+    if table:
+        report.show(table, options, "ablation")
