@@ -25,8 +25,7 @@ A = normalize(torch.cat([inliers - torch.outer(inliers @ normal, normal), outlie
 
 least_squares = torch.linalg.svd(A, full_matrices=False).Vh[-1]
 x = geoopt.ManifoldParameter(least_squares.clone(), manifold=geoopt.Sphere())
-optimizer = MARSADMM([x], penalty=L1(1.0), operator=A)
-x.grad = torch.zeros_like(x)  # there is no smooth part
+optimizer = MARSADMM([x], penalty=L1(1.0), operator=A, penalty_only=True)
 
 
 def angle() -> float:

@@ -146,6 +146,9 @@ BARE = CSV.partition("\n")[2]
         ("empty column.csv", CSV.replace("\n", ",\n").encode()),
         ("heading alone.csv", CSV.replace("\n", ",\n").replace(",\n", ",notes\n", 1).encode()),
         ("index.csv", b",a,b,c,label\n0,0.5,0,2,1\n1,0,1,0,0\n2,0,0,0,0\n3,-1,4,0,1\n"),
+        ("first.csv", b"label,a,b,c\nyes,0.5,0,2\nno,0,1,0\nno,0,0,0\nyes,-1,4,0\n"),
+        ("middle.tsv", b"0.5\tyes\t0\t2\n0\tno\t1\t0\n0\tno\t0\t0\n-1\tyes\t4\t0\n"),
+        ("unnamed.csv", b",a,b,c\nyes,0.5,0,2\nno,0,1,0\nno,0,0,0\nyes,-1,4,0\n"),
         (
             "words.csv.gz",
             gzip.compress(BARE.replace("1\n", "yes\n").replace("0\n", "no\n").encode()),
@@ -166,6 +169,7 @@ def test_tables_as_people_save_them(options, name, contents):
         (CSV.replace("0,1,0,0", "0,,0,0"), "nothing on line 3, column 2"),
         (CSV.replace("0,1,0,0", "0,n/a,0,0"), "'n/a' on line 3, column 2"),
         (CSV + "1,2\n", "2 values on line 6"),
+        ("a,1,x\nb,2,y\n", "'a' on line 1, column 1, where a number"),
         ("a,b\nc,d\n", "no column of numbers"),
         ("\n", "empty"),
     ],

@@ -1,14 +1,16 @@
 import cvxpy
+import geoopt
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import transformers
-from helpers import STIEFEL, assert_near, samples
+from helpers import STIEFEL, assert_near, point, samples
 from sklearn.datasets import load_digits
 
 from benchmarks.__main__ import main
 from benchmarks.data import Dataset
+from benchmarks.experiments import precision
 from benchmarks.harness import runner
 from benchmarks.harness.methods import GEOOPT, SMOOTHED, TUNED_RIVALS, UNTUNED
 from benchmarks.harness.variance import measures
@@ -23,6 +25,7 @@ from benchmarks.problems import (
 from benchmarks.rivals.manpg import ManPG
 from benchmarks.rivals.proximal import ProxSGD, ProxSPB
 from benchmarks.rivals.subproblem import tangent_prox
+from marsadmm_torch import L1, minimize
 
 
 @pytest.mark.parametrize(("p", "gamma", "mu"), [(1, 0.5, 0.3), (4, 0.1, 1.0), (4, 2.0, 3.0)])
@@ -235,7 +238,30 @@ def test_pca(experiment):
 
 def test_readings_and_precision(experiment):
     assert experiment("readings", "--budget", "10").problem.nunique() == 6
-    assert experiment("precision").residual.max() < 0.1
+    assert experiment("precision").method.nunique() == 2
+
+
+@pytest.mark.parametrize("name", precision.METHODS)
+def test_both_methods_of_precision_reach_its_goal(name):
+    """In a number of rounds, since the experiment's own limit is on time."""
+    matrix, x = torch.linspace(1, 4, 8).double().diag(), point(STIEFEL, 8, 2).double().detach()
+    matrix[0, 1] = matrix[1, 0] = matrix[1, 2] = matrix[2, 1] = 0.5
+    x = geoopt.ManifoldParameter(torch.linalg.qr(x).Q, STIEFEL)
+    best = geoopt.ManifoldParameter(x.detach().clone(), STIEFEL)
+    advance, end = precision.METHODS[name](matrix, x, 0.05)
+    assert any(advance() <= precision.GOAL for _ in range(300))
+    best.data.copy_(end())
+    assert minimize(lambda: (best * (matrix @ best)).sum(), best, L1(0.05)).converged
+    assert_near(end(), best, 1e-3)
+
+
+def test_solve_noisy_and_ablation(experiment):
+    solved = experiment("solve").groupby("method")
+    ours = solved.get_group("ours")
+    assert ours.converged.all() and ours.error.max() < 1e-6 and len(solved) == 3
+    assert experiment("noisy", "--match", "simplices").query("lr == 0").miss.max() < 1e-9
+    losses = experiment("ablation", "--match", "average", "--dataset", "synthetic").loss
+    assert len(losses) == 2 and losses[0] > losses[1]
 
 
 def test_an_interrupted_sweep_keeps_its_runs_and_resumes(experiment, tmp_path, monkeypatch):

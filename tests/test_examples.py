@@ -57,6 +57,15 @@ def test_smooth_components(example, tmp_path):
     assert (tmp_path / "smooth_components.png").exists()
 
 
+def test_disjoint_components(example):
+    found = figures(example("disjoint_components", "--steps", "400"))
+    assert found["explained variance"] > 50 and found["unrelated pairs"] > 30
+
+
+def test_gallery(example, tmp_path):
+    assert figures(example("gallery"))["converged"] == 3 and (tmp_path / "gallery.png").exists()
+
+
 def test_named_components(example):
     lines = example("named_components").splitlines()
     assert len(lines) == 3 and "flavanoids" in lines[0] and lines[0].count(".") == 4
@@ -118,7 +127,9 @@ def test_smaller_model(example, tmp_path):
     transformers.GPT2LMHeadModel(config).save_pretrained(tmp_path / "tiny")
     (tmp_path / "text").write_text("a b c d e f g h " * 40)
     found = figures(example("smaller_model", "tiny", "text", "--steps", "60", "--length", "8"))
-    assert found["held-out loss"] < 2.4 and found["speed-up"] > 0
+    assert found["held-out loss"] < 2.4
+    dense = transformers.GPT2LMHeadModel(config).num_parameters()
+    assert found["parameters"] == dense - 32 * (2 * 16 + 1)  # each neuron's weights and bias
     assert transformers.AutoConfig.from_pretrained(tmp_path / "small").n_inner == 32
 
 
@@ -132,7 +143,8 @@ assert not any("jit.script" in getattr(own[1], "pattern", "") for own in warning
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
+def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch, request):
+    request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "snippet"}
     for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):

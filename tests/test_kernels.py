@@ -32,7 +32,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from marsadmm_torch import L1, MARSADMM, Box, FiniteDifference, GroupLasso, Sparsity, unit_norm
-from marsadmm_torch._geometry.stiefel import Stiefel
+from marsadmm_torch._geometry.stiefel import _NEWTON_SCHULZ, Stiefel
 from marsadmm_torch._kernels import chunks, compiled, iterate, tensor, traced
 from marsadmm_torch._step import update
 
@@ -467,7 +467,18 @@ def test_a_rotation_moves_alike_in_all_planes(fused):
     x.grad = basis @ planes @ basis.T
     MARSADMM([x], fused=fused).step()
     turns = torch.linalg.svdvals(x.detach() - torch.eye(6))
-    assert turns.min() > turns.max() / 3 > 0
+    move, polar = x.detach() - torch.eye(6), basis @ planes.sign() @ basis.T
+
+    def cosine(u):
+        return -(u * polar).sum() / (u.norm() * polar.norm())
+
+    assert cosine(move) > 0.93 and cosine(-x.grad) < 0.71
+    # Each plane turns as the documented band, from 0.5 to 1.5, has it.
+    expected = sizes / (2**0.5 * sizes.norm())
+    for first, third, fifth in _NEWTON_SCHULZ:
+        expected = first * expected + third * expected**3 + fifth * expected**5
+    assert (expected - 1).abs().max() <= 0.505
+    assert_near(turns[::2] / turns[0], expected.sort(descending=True).values / expected.max(), 1e-2)
 
 
 @pytest.mark.parametrize("make", [MARSADMM, MARSADMM.adamw])

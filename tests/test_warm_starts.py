@@ -100,7 +100,7 @@ def test_a_sparse_solution_is_kept(mu):
 
 
 def test_a_vanishing_penalty_gives_the_run_without_one(double):
-    start, batches, ends = point(CANONICAL, 12, 12), minibatches(samples(100, 12), 8, 50), []
+    start, batches, ends = point(CANONICAL, 12, 12), minibatches(samples(100, 12), 8, 100), []
     for penalty in (None, L1(1e-14)):
         x = twin(start)
         optimizer = MARSADMM([x], penalty=penalty)

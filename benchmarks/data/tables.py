@@ -49,7 +49,12 @@ def parse(text: str) -> tuple[np.ndarray, np.ndarray | None]:
         )
     filled = (cells != "").any()  # spreadsheets save columns that have only a heading
     cells, header = cells.loc[:, filled], None if header is None else header[filled]
-    if header is not None and not header.iloc[0] and header.iloc[1:].all():
+    if (
+        header is not None
+        and not header.iloc[0]
+        and header.iloc[1:].all()
+        and cells.iloc[:, 0].is_unique
+    ):
         cells = cells.iloc[:, 1:]  # an index, as pandas and R save it
     labels = None
     is_text = cells.apply(lambda column: column.str.fullmatch(r"[-+\d.,eE]+").mean() < 0.5)

@@ -100,5 +100,5 @@ def _row(name: str, options: Options) -> Row:
 
 def main(options: Options) -> None:
     names = list(filter(options.wants, PROBLEMS))
-    if rows := [_row(name, options) for name in (names[-4:-2] if options.quick else names)]:
+    if rows := [_row(name, options) for name in (names[:1] if options.quick else names)]:
         report.show(rows, options, "noisy")
