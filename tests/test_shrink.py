@@ -189,9 +189,10 @@ def test_it_needs_a_finalised_model_with_zeros():
     model = build("llama")
     with pytest.raises(ValueError, match=r"too few zeros.*down_proj uses 64 of 64"):
         shrink(model)
-    optimizer = pruned(model, neurons=0.5, finalize=False)
-    with pytest.raises(ValueError, match="not been finalised"):
-        shrink(model)
+    optimizer = pruned(model, steps=12, neurons=0.5, finalize=False)
+    for iterate in (model, copy.deepcopy(model)):
+        with pytest.raises(ValueError, match="not been finalised"):
+            shrink(iterate)
     with optimizer.finalized():
         assert shrink(model, {"input_ids": TOKENS}).config.intermediate_size == 32
 

@@ -48,7 +48,7 @@ def test_an_ema_is_what_is_finalised(tmp_path, order, validate):
     assert (task.X == 0).any() and orthogonality_error(task.X) < 1e-5
     assert_near(saved["X"], task.X, 1e-6), assert_near(saved["mean"], task.mean, 1e-6)
     assert not validate or task.trainer.callback_metrics["zeros"] == (task.X == 0).sum()
-    assert (task.mean - fit().mean).norm() > 0.01
+    assert (task.X - fit().X).norm() > 0.01
 
 
 def test_stochastic_weight_averaging_is_refused():

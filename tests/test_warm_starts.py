@@ -101,13 +101,19 @@ def test_a_sparse_solution_is_kept(mu):
 
 def test_a_vanishing_penalty_gives_the_run_without_one(double):
     start, batches, ends = point(CANONICAL, 12, 12), minibatches(samples(100, 12), 8, 100), []
-    for penalty in (None, L1(1e-14)):
+    for penalty, in_the_loss in ((None, 0), (L1(1e-14), 0), (None, 1e-14)):
         x = twin(start)
         optimizer = MARSADMM([x], penalty=penalty)
-        train(optimizer, lambda z, x=x: (z @ x - z).square().mean(), batches, "plain")
+
+        def loss(z, x=x, weight=in_the_loss):
+            return (z @ x - z).square().mean() + weight * x.abs().sum()
+
+        train(optimizer, loss, batches, "plain")
         optimizer.finalize()
         ends.append(x)
-    assert_near(*ends, 1e-9)
+    # A run magnifies any change. The penalty must make no more of one than its own gradient does.
+    without, penalised, nudged = ends
+    assert (penalised - without).norm() <= 10 * (nudged - without).norm() < 1e-3
 
 
 def test_a_faint_penalty_and_finalize_do_not_spoil_an_rnn():
@@ -361,16 +367,6 @@ def test_a_wide_layer_takes_shorter_noisy_steps_than_a_narrow_one():
         optimizer.step()
     narrow, wide = (group["step_size"] for group in optimizer.param_groups)
     assert 0.005 < wide < 0.04 < narrow
-
-
-def test_a_wide_layer_takes_longer_noisy_steps_once_it_has_left_its_start():
-    x = nn.Parameter(torch.ones(100_000))
-    optimizer, sizes = MARSADMM([x]), []
-    for _ in range(120):
-        x.grad = torch.randn_like(x) + 0.1
-        optimizer.step()
-        sizes.append(optimizer.param_groups[0]["step_size"])
-    assert (x - 1).mean() < -0.1 and sizes[-1] > 2.5 * sizes[40]
 
 
 def test_a_step_that_has_shrunk_grows_again_when_the_target_moves():

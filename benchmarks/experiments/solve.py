@@ -133,12 +133,10 @@ def _row(name: str, options: Options) -> Row:
 
 
 def _scaling(options: Options) -> list[Row]:
-    rows, budget = [], options.evaluations(500)
+    rows, budget = [], options.evaluations(1000) + 100
     for n in (200, 2000) if options.quick else (10_000, 100_000):
         instance = Entry("modes", partial(modes, n, 4)).drawn(0)
-        last = instance.solved(max_evaluations=budget)[1].history[
-            -2
-        ]  # before the last point's zeros
+        last = instance.solved(max_evaluations=budget)[1].history[-2]  # before it gets its zeros
         peak = peak_bytes(partial(instance.solved, max_evaluations=50), torch.device("cpu"))
         microseconds = 1e6 * last["seconds"] / last["evaluations"]
         rows.append(

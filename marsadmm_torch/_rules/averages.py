@@ -57,7 +57,8 @@ def has_settled(state: Numbers, slope: float, lag: float) -> bool:
     only trails behind it.
     """
     drive, noise, points = state["drive"], state.get("noise"), state.get("points") or 1
-    if noise and 2 * drive < QUIET**2 * force_weight(points) * noise:
+    # Under a penalty the squares fade, and x may swing too fast for the average force to show.
+    if noise and not slope and 2 * drive < QUIET**2 * force_weight(points) * noise:
         return True
     speed = state["eta"] * sqrt(drive / (noise + slope * slope) if noise else drive)
     return 3 * speed * points < WINDOW * lag
