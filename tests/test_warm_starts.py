@@ -378,3 +378,13 @@ def test_a_step_that_has_shrunk_grows_again_when_the_target_moves():
         optimizer.step()
         sizes.append(optimizer.param_groups[0]["step_size"])
     assert sizes[59] < 0.1 * sizes[10] < 0.1 * sizes[-1]
+
+
+def test_a_wide_layer_takes_longer_noisy_steps_once_it_has_left_its_start():
+    x = nn.Parameter(torch.ones(100_000))
+    optimizer, sizes = MARSADMM([x]), []
+    for _ in range(120):
+        x.grad = torch.randn_like(x) + 0.1
+        optimizer.step()
+        sizes.append(optimizer.param_groups[0]["step_size"])
+    assert (x - 1).mean() < -0.1 and sizes[-1] > 2.5 * sizes[40]

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import cache, partial
+from itertools import islice
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -19,14 +20,15 @@ from ..harness.store import Results, Row
 from ..problems import Problem, suite
 from ..problems.field import PROBLEMS
 from ..problems.pretrained import ENCODER, WHOLE, load
-from . import noisy
+from . import noisy, prune
 
 # What to set in marsadmm_torch._rules, to be without each part.
 PARTS: dict[str, dict[str, Any]] = {
     "the debt": {"reach._LARGEST_DEBT": 0},
     "discounting a random walk": {"reach._DOUBT": 1e-30},
-    "shrinking the reach": {"reach._NEAR": 0.0},
+    "shrinking the reach": {"reach._is_near": lambda *_: False},
     "the limit on noisy steps": {"reach._NOISY_STEP": math.inf},
+    "lifting it far from the start": {"reach._farness": lambda *_: 1.0},
     "the limit on the reach": {"reach.OPEN_REACH": math.inf},
     "clipping": {"surges.LARGEST_SURGE": math.inf, "defaults.LARGEST_SURGE": math.inf},
     "following a lasting change": {"surges._LASTING": math.inf},
@@ -50,6 +52,10 @@ def _small(problem: Problem, budget: int, seed: int) -> float:
     return run(problem, UNTUNED[1], {}, seed, budget, 1)[0][-1]["objective"]
 
 
+def _pruned(job: prune.Job, seed: int) -> float:
+    return prune.measured(job, job.ours[0], job.levels[0], seed, 0.0)[0]["error"]
+
+
 def _exact(name: str, seed: int) -> float:
     """The distance from the answer after a run without noise, down to 1e-8."""
     instance = PROBLEMS[name].drawn(seed)
@@ -62,6 +68,8 @@ def _trials(options: Options) -> Iterator[Trial]:
     for kind, problem, budget in suite.entries(options):
         if kind == "smooth" or (kind == "network" and problem.name.startswith(_NETWORKS)):
             yield Trial(kind, problem.name, partial(_small, problem, budget))
+    for job in () if options.quick else islice(prune.image_jobs(options), 1):
+        yield Trial("pruned MLP", job.name, partial(_pruned, job))
     for name in () if options.quick else ("eigenvector on a sphere", "likelihood on SPD", "lasso"):
         yield Trial("no noise", name, partial(_exact, name))
     source = cache(partial(load, options=options, encoder_layers=3))

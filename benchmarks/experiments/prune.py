@@ -67,7 +67,7 @@ ONE_SHOT = [Pruner("Wanda", rivals.wanda), Pruner("layer-wise ADMM", rivals.laye
 PROXIMAL = [Pruner("torchao", rivals.proximal, True)] if importlib.util.find_spec("torchao") else []
 
 
-def _image_jobs(options: Options) -> Iterator[Job]:
+def image_jobs(options: Options) -> Iterator[Job]:
     dataset = next(data.chosen(["mnist", "digits"], options)) or data.load("digits", options)
     steps, levels = options.evaluations(2000), [Level(s) for s in (0.5, 0.9, 0.95, 0.98)]
     for name, build, pruned, own, ours, theirs in (
@@ -97,7 +97,7 @@ def _encoder_jobs(options: Options) -> Iterator[Job]:
             yield Job(name, error_name, build(encoder, steps), steps, own, [SHARED], theirs, 2**-11)
 
 
-def _measured(job: Job, pruner: Pruner, level: Level, seed: int, lr: float) -> list[Row]:
+def measured(job: Job, pruner: Pruner, level: Level, seed: int, lr: float) -> list[Row]:
     trial, began = job.start(seed), time.perf_counter()
     pruner.prune(trial, level, *([lr] if pruner.tuned else []))
     seconds, weights = time.perf_counter() - began, rivals.weights_of(trial)
@@ -112,7 +112,7 @@ def _compare(job: Job, level: Level, results: Results, options: Options) -> pd.D
     def run(pruner: Pruner, seed: int, lr: float = 0.0) -> pd.DataFrame:
         key = {"job": job.name, "steps": job.steps, "method": pruner.name, "level": str(level)}
         key |= {"seed": seed, "lr": lr}
-        return results.get(key, partial(_measured, job, pruner, level, seed, lr))
+        return results.get(key, partial(measured, job, pruner, level, seed, lr))
 
     def error(pruner: Pruner, lr: float) -> float:
         return run(pruner, 0, lr).error.fillna(torch.inf).iloc[0]
@@ -170,7 +170,7 @@ def _plot(found: pd.DataFrame, options: Options) -> None:
 def main(options: Options) -> None:
     """`--dataset` alone picks the image jobs, and `--model` or `--text` alone the encoder's."""
     results, texts = Results(options.out / "prune.csv"), bool(options.model or options.text)
-    jobs = list(_image_jobs(options)) if options.dataset or not texts else []
+    jobs = list(image_jobs(options)) if options.dataset or not texts else []
     jobs += _encoder_jobs(options) if texts or not options.dataset else []
     cases = [
         (job, level)

@@ -16,7 +16,7 @@ OPEN_REACH = 0.8  # in typical entries: the most, where the manifold does not bo
 _DOUBT = 0.65  # the part of a random walk's squared distance that does not count
 _GROWTH = 1.5  # the most, at one review
 _LARGEST_DEBT = 4
-_NOISY_STEP = 2.8  # in typical entries: the longest norm of a step that is all noise
+_NOISY_STEP = 2.8  # in typical entries: the longest norm of a step that is all noise, at the start
 _NEAR = 0.1  # in typical entries: farther from its start, a parameter has nothing left to spoil
 _MAKING_UP = 0.25  # in typical entries: the least reach, if all were pruned
 _EARLY_REVIEWS, _REVIEW_PERIOD = 32, 4
@@ -46,18 +46,28 @@ def reviewed(old: Numbers, facts: Facts, measures: Measures) -> tuple[float, int
     if verdict < 0:
         wanted = max(wanted, BOLDNESS * sqrt(max(travel - _DOUBT * wandered, 0.0)))
     if wanted > reach:
-        most = entry * _most_entries(old, facts, measures, travel)
+        most = entry * _most_entries(old, facts, measures, travel, _farness(travel, entry))
         reach = max(reach, min(wanted, _GROWTH * reach, most))
-    elif verdict > _LARGEST_DEBT and not facts.compact and travel < (_NEAR * entry) ** 2:
+    elif verdict > _LARGEST_DEBT and not facts.compact and _is_near(travel, entry):
         # Steps that were too long and have been undone must not keep the reach from growing again.
         reach, wandered = max(reach / sqrt(_GROWTH), wanted), min(wandered, travel / _DOUBT)
     return reach, debt, wandered
 
 
-def _most_entries(old: Numbers, facts: Facts, measures: Measures, travel: float) -> float:
+def _is_near(travel: float, entry: float) -> bool:
+    return travel < (_NEAR * entry) ** 2
+
+
+def _farness(travel: float, entry: float) -> float:
+    return max(sqrt(travel) / (_NEAR * entry), 1.0)
+
+
+def _most_entries(
+    old: Numbers, facts: Facts, measures: Measures, travel: float, farness: float
+) -> float:
     """Noise in many entries spoils a wide layer before the loss shows it."""
     if facts.by_rows or facts.compact:
         return OPEN_REACH if facts.by_rows else inf
     straightness = max(travel / (old["wandered"] or inf), 1.0)
-    step = _NOISY_STEP * straightness * sqrt(measures.squares) / measures.weight
+    step = _NOISY_STEP * farness * straightness * sqrt(measures.squares) / measures.weight
     return min(OPEN_REACH, step * sqrt(DELAY + old["clock"]))
