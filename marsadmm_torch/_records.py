@@ -1,7 +1,6 @@
 """What passes between the rules and the kernels. _kernels/csrc/module.cpp reads these by name."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from torch import Tensor
 
@@ -64,7 +63,8 @@ class Coefficients:
     step_size: float = 0.0  # as the user is told it
 
 
-class Facts(NamedTuple):
+@dataclass(slots=True)
+class Facts:
     """What a rule knows of a parameter."""
 
     size: int = 1  # entries in the step

@@ -6,7 +6,7 @@ import math
 import os
 import struct
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from operator import call
 from typing import Any
@@ -106,10 +106,13 @@ class Batch:
     __slots__ = ("_bound", "move", "pulled")
 
     def __init__(self, bound: object) -> None:
-        self._bound, self.move = bound, partial[object](native.move, bound)
+        self._bound = bound
+        self.move: Callable[[], object] = partial(native.move, bound)
         self.pulled: dict[int, Job] = {}  # by their places, those with terms that run in torch
 
     def measure(self) -> None:
+        if not self.pulled:
+            return native.measure(self._bound)
         for place, job in self.pulled.items():
             if job.reviews:
                 native.hand(self._bound, place, pulls.multipliers_of(job), None)

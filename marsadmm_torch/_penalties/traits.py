@@ -56,6 +56,12 @@ def acts_by_rows(penalty: Any, ndim: int) -> bool:
     return alike and bool(asked(penalty, "separates", 0, ndim))
 
 
+def has_parts(penalty: Any) -> bool:
+    """Whether it holds a tensor or another penalty."""
+    values = getattr(penalty, "__dict__", {}).values()
+    return any(isinstance(value, Tensor) or hasattr(value, "prox") for value in values)
+
+
 def settings(penalty: Any) -> list[Any]:
     """Values that change when the penalty's weights do."""
     found: list[Any] = []

@@ -44,7 +44,7 @@ def is_sliding(square: float, drive: float, squared_lag: float, eta: float) -> b
 
 def point_weight(points: int, facts: Facts, measures: Measures) -> float:
     """Of the new point in the average. It must move that by more than rounding swallows."""
-    weight, least = WINDOW / (points + WINDOW - 1), 16 * facts.eps**2 * measures.point
+    weight, least = WINDOW / (points + WINDOW - 1), 16 * facts.eps * facts.eps * measures.point
     if weight * weight * measures.lag >= least:
         return weight
     return max(weight, sqrt(least / max(measures.lag, 4 * least)))

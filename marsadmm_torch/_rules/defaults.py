@@ -28,7 +28,7 @@ def decide(
     size, gain, by_rows, lr = facts.size, facts.gain, facts.by_rows, options.lr
     square, steps = (measures.steepness or measures.gradient) / size, old[STEPS]
     # A first gradient that comes late makes a new problem.
-    if was_set(old["lag_limit"], measures) or (square and not old["power"] and old["points"] > 1):
+    if was_set(old["lag_limit"], measures) or (not old["power"] and square and old["points"] > 1):
         old = DEFAULTS.numbers
     # While the gradients pause, no time passes, and nothing is learnt of their size.
     elapsed = 1 if square or not old["power"] else 0
@@ -52,8 +52,10 @@ def decide(
     may_fall = forgotten >= alpha / 2 and not (facts.pulled_to_count or by_rows)
     usual, streak, fall, drop = judged(old, square, may_fall)
     clipped = LARGEST_SURGE * usual if square > LARGEST_SURGE * usual > 0 else square
-    if is_sliding(square, drive, measures.lag / (size * gain), step):
-        forgotten = max(forgotten, 1 / QUIET_MEMORY)
+    if forgotten < 1 / QUIET_MEMORY and is_sliding(
+        square, drive, measures.lag / (size * gain), step
+    ):
+        forgotten = 1 / QUIET_MEMORY
     forgotten, noise, drive = elapsed * forgotten, drop * noise, drop * drive
     power = usual + forgotten * (clipped - usual)
 

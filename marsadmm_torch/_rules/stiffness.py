@@ -25,7 +25,7 @@ def spring(
     if not step:
         return 0.0, 1.0
     slack, share = step, 1.0
-    if (far := sqrt(measures.outside / facts.size)) > step:
+    if measures.outside and (far := sqrt(measures.outside / facts.size)) > step:
         slack, share = max(step, far / (2 * sqrt(steps + 1))), step / far
         if facts.pulled_to_count:  # it comes in gradually, and the multiplier is to follow it
             slack, share = far, 1.0

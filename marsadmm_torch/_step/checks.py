@@ -71,10 +71,10 @@ def _check_sharded(view: View) -> None:
 
 
 def is_risky(job: Job) -> bool:
-    geometry, length = job.setup.geometry, job.coefficients.length
-    if geometry.is_plain:  # the sum must not overflow either
-        length += math.sqrt(job.measures.point)
-    return not (length <= job.setup.longest and job.measures.violation <= geometry.tolerance)
+    setup, measures, length = job.setup, job.measures, job.coefficients.length
+    if setup.geometry.is_plain:  # the sum must not overflow either
+        length += math.sqrt(measures.point)
+    return not (length <= setup.longest and measures.violation <= setup.geometry.tolerance)
 
 
 def refuse(groups: list[Group], job: Job | None) -> bool:

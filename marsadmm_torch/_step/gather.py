@@ -30,7 +30,7 @@ def gather(
     """Each group's jobs; a batch of those that the C++ takes as they are; and the others."""
     by_group, as_they_are, prepared = [], [], []
     for group in plan.groups:
-        jobs, options = [], group.options
+        jobs, options, is_automatic = [], group.options, group.rule.automatic
         for slot in group.slots:
             param = slot.param
             if (gradient := param.grad) is None:
@@ -45,20 +45,21 @@ def gather(
                 and getattr(param, "manifold", None) is ready.setup.manifold
                 and not earlier
             ):
+                # In the order of its fields: keywords would add a twentieth to a small step.
                 job = Job(
-                    setup=ready.setup,
-                    options=options,
-                    facts=ready.facts,
-                    kernel=compiled.NAME,
-                    measures=slot.measures,
-                    coefficients=slot.coefficients,
-                    state=state,
-                    tensors=state,
-                    point=param,
-                    x=param,
-                    gradient=gradient,
-                    reviews=group.rule.automatic and has_review(state["points"]),
-                    form=ready.form,
+                    ready.setup,
+                    options,
+                    ready.facts,
+                    compiled.NAME,
+                    slot.measures,
+                    slot.coefficients,
+                    state,
+                    state,
+                    param,
+                    param,
+                    gradient,
+                    is_automatic and has_review(state["points"]),
+                    ready.form,
                 )
                 as_they_are.append(job)
             else:

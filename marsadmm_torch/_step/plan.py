@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from operator import is_, itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import geoopt
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from .._kernels.job import Job, Setup
 from .._options import RULE_OPTIONS, check_values
 from .._penalties.counts import Count, KeepZeros
 from .._penalties.terms import TermCache, pairs
-from .._penalties.traits import settings, stated, with_tensors
+from .._penalties.traits import has_parts, settings, stated, with_tensors
 from .._ranks.peers import Peers
 from .._ranks.shards import is_dtensor, local
 from .._records import Coefficients, Facts, Measures
@@ -33,7 +33,8 @@ _get_options = itemgetter(
 )
 
 
-class Ready(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Ready:
     """While a parameter's state is this one, the C++ takes all of its tensors as they are."""
 
     state_id: int
@@ -64,9 +65,9 @@ class GroupPlan:
         self.patterns: dict[Tensor, Tensor] = {}  # for KeepZeros: the entries that are free
         self.last_step: LastStep | None = None
         self.has_changed = True  # since the last step
-        self.versions: dict[Tensor, int] = {}  # of the parameters, as we last left them
+        self.versions: dict[int, int] = {}  # by the id of each parameter, as we last left them
         self._watched: list[object] = []
-        self._settings: list[object] = []
+        self._settings: list[tuple[Any, list[Any]]] = []  # of penalties that can change inside
         self._params: list[Tensor] = []
         self._structure: list[object] = []
 
@@ -87,7 +88,7 @@ class GroupPlan:
         return [self.view(group, own.param, states.get(own.param, {})) for own in self.slots]
 
     def is_edited(self, param: Tensor) -> bool:
-        return param._version > self.versions.get(param, math.inf)
+        return param._version > self.versions.get(id(param), math.inf)
 
     def forget_readiness(self) -> None:
         for slot in self.slots:
@@ -95,7 +96,7 @@ class GroupPlan:
 
     def note_step(self, jobs: list[Job]) -> None:
         for job in jobs:
-            self.versions[job.setup.param] = job.setup.param._version
+            self.versions[id(job.setup.param)] = job.setup.param._version
         if self.has_changed and jobs:
             self.note_problem(self.options.penalty_weight)
 
@@ -106,17 +107,21 @@ class GroupPlan:
     def refresh(self, group: Group) -> bool:
         """Follows what the user has changed. True if the parameters are others."""
         watched = [group, *_get_options(group), *group["params"]]
-        numbers = []
-        for penalty, operator in pairs(group):  # a list's items can be replaced in place
-            watched += [penalty, operator]
-            numbers += settings(penalty)
+        if isinstance(penalty := group["penalty"], list | tuple):  # it can be edited in place
+            for own, operator in pairs(group):
+                watched += [own, operator, *getattr(own, "__dict__", {}).values()]
+        elif penalty is not None:
+            watched += getattr(penalty, "__dict__", {}).values()
         if self.slots and self.rule.has_constants:
             watched += map(group.get, RULE_OPTIONS)
         renewed = False
-        is_same = _same(watched, self._watched) and numbers == self._settings
+        is_same = _same(watched, self._watched)
+        if is_same and self._settings:
+            is_same = all(settings(own) == known for own, known in self._settings)
         if not (is_same and 0 <= group["lr"] < math.inf):
             renewed = self._follow(group)
-            self._watched, self._settings, self.has_changed = watched, numbers, True
+            self._watched, self.has_changed = watched, True
+            self._settings = [(own, settings(own)) for own, _ in pairs(group) if has_parts(own)]
         self.options.read(group)
         return renewed
 
@@ -141,6 +146,7 @@ class GroupPlan:
             if not param.is_meta
         }
         self._params, self._structure = params, structure
+        self.versions = {id(p): self.versions[id(p)] for p in params if id(p) in self.versions}
         self.slots = list(map(Slot, params))
         return renewed
 
@@ -197,7 +203,7 @@ class Plan:
     @contextmanager
     def own_writes(self) -> Iterator[None]:
         """What is written to the parameters in this context is no edit of the user's."""
-        clean = {p for own in self.groups for p in own.versions if not own.is_edited(p)}
+        clean = {s.param for own in self.groups for s in own.slots if not own.is_edited(s.param)}
         try:
             yield
         finally:
@@ -205,7 +211,7 @@ class Plan:
 
     def forget_edits(self, params: set[Tensor]) -> None:
         for own in self.groups:
-            own.versions.update({param: param._version for param in params & own.versions.keys()})
+            own.versions.update({id(p): p._version for p in params if id(p) in own.versions})
 
     def stepped_weights(self) -> dict[int, float]:
         """For a checkpoint: each group's penalty_weight at its last step, if it is another now."""

@@ -69,7 +69,7 @@ def choose(
 
 
 def _is_as_left(group: GroupPlan, job: Job) -> bool:
-    return group.versions.get(job.setup.param) == job.setup.param._version
+    return group.versions.get(id(job.setup.param)) == job.setup.param._version
 
 
 def _holds(job: Job, index: int) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from operator import call
 from typing import Any, NamedTuple
@@ -128,7 +129,7 @@ def _decide(group: GroupPlan, jobs: list[Job], todo: _Writes, is_whole: bool) ->
     for job in jobs:
         m, c, facts, setup = job.measures, job.coefficients, job.facts, job.setup
         new = rule.decide(
-            options, facts._replace(gain=m.gain) if m.gain else facts, job.state, m, c
+            options, replace(facts, gain=m.gain) if m.gain else facts, job.state, m, c
         )
         todo.targets.append(job.state)
         todo.numbers.append(new)

@@ -113,8 +113,8 @@ class Piece {
   INLINE void sum_over(double* sums, Body body) const {
     double* const parts = Scratch(scratch_).take<double>(m_.threads * 8);
     std::fill_n(parts, m_.threads * 8, 0.0);
-    split(m_.threads, m_.size(),
-          [&](Index part, Index begin, Index end) { add_up(body, begin, end, parts + part * 8); });
+    m_.runs(
+        [&](Index part, Index begin, Index end) { add_up(body, begin, end, parts + part * 8); });
     std::fill_n(sums, kSums, 0.0);
     for (int part = 0; part < m_.threads; ++part) {
       for (int s = 0; s < kSums; ++s) sums[s] += parts[part * 8 + s];

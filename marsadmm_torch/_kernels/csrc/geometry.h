@@ -26,10 +26,25 @@ struct Matrix {
 
   Index size() const { return n * p; }
 
+  // Whether each thread keeps to its own columns in every pass, so that they stay in its cache.
+  bool splits_columns() const {
+    return geometry == kSphere && !column_major && threads > 1 && p >= 64 * threads;
+  }
+
+  // Calls body(part, begin, end) for runs of entries. One thread has all the runs of a part.
+  template <class Body>
+  INLINE void runs(Body body) const {
+    const bool by_columns = splits_columns();
+    split(threads, by_columns ? p : size(), [&](Index part, Index begin, Index end) {
+      for (Index row = 0; row < (by_columns ? n : 1); ++row)
+        body(part, row * p + begin, row * p + end);
+    });
+  }
+
   // Calls body(i, lanes) for all vectors of entries.
   template <class Body>
   INLINE void entrywise(Body body) const {
-    split(threads, size(), [&](Index, Index begin, Index end) { sweep(body, begin, end); });
+    runs([&](Index, Index begin, Index end) { sweep(body, begin, end); });
   }
 
   template <class Body>
@@ -114,12 +129,16 @@ struct Matrix {
   // Calls body(i, lanes, factors) for all vectors, with the factor of each entry's column.
   template <class Body>
   void with_columns(const T* factors, Body body) const {
-    split(threads, column_major ? p : n,
-          [&](Index, Index begin, Index end) { with_lines(factors, body, begin, end); });
+    const bool by_columns = splits_columns();
+    split(threads, column_major || by_columns ? p : n, [&](Index, Index begin, Index end) {
+      by_columns ? with_lines(factors, body, 0, n, begin, end)
+                 : with_lines(factors, body, begin, end, 0, p);
+    });
   }
 
   template <class Body>
-  FLAT void with_lines(const T* factors, const Body body, Index begin, Index end) const {
+  FLAT void with_lines(const T* factors, const Body body, Index begin, Index end, Index left,
+                       Index right) const {
     const Index length = column_major ? n : p;
     for (Index line = begin; line < end; ++line) {
       if (column_major) {
@@ -127,7 +146,7 @@ struct Matrix {
         each_vector<T>(line * length, (line + 1) * length,
                        [&](Index i, auto lanes) { body(i, lanes, factor); });
       } else {
-        each_vector<T>(0, length, [&](Index j, auto lanes) {
+        each_vector<T>(left, right, [&](Index j, auto lanes) {
           body(line * length + j, lanes, load(factors + j, lanes));
         });
       }

@@ -72,7 +72,9 @@ std::vector<PyObject*> names_of(const Field<Record> (&fields)[Size]) {
 Reference get(PyObject* record, PyObject* name) { return checked(PyObject_GetAttr(record, name)); }
 
 void set(PyObject* record, PyObject* name, double value) {
-  if (PyObject_SetAttr(record, name, checked(PyFloat_FromDouble(value)).get())) throw Raised{};
+  static PyObject* const zero = checked(PyFloat_FromDouble(0)).release();  // most are
+  if (PyObject_SetAttr(record, name, value ? checked(PyFloat_FromDouble(value)).get() : zero))
+    throw Raised{};
 }
 
 double number(PyObject* record, PyObject* name) {
@@ -118,7 +120,9 @@ bool fits(const Description& tensor, const Form& form, bool flags) {
 // if another thread gave it new data.
 class Batch {
  public:
-  explicit Batch(int threads) : threads_(std::max(threads, 1)) {}
+  Batch(int threads, std::size_t jobs) : threads_(std::max(threads, 1)) {
+    jobs_.reserve(jobs), forms_.reserve(jobs), records_.reserve(jobs), held_.reserve(8 * jobs);
+  }
 
   // False if a tensor is missing, or is not laid out as the job's form says.
   bool bind(PyObject* record) {
@@ -138,7 +142,7 @@ class Batch {
     job.l1_weight =
         number(facts.get(), NAME("l1_weight")) * number(options.get(), NAME("penalty_weight"));
     job.rho_share = number(facts.get(), NAME("rho_share"));
-    job.curvature = number(facts.get(), NAME("curvature"));
+    if (form.geometry == kBall) job.curvature = number(facts.get(), NAME("curvature"));
     job.weight_decay = number(options.get(), NAME("weight_decay"));
     job.coefficients.sign = number(options.get(), NAME("sign"));
     job.reviews = get(record, NAME("reviews")).get() == Py_True;
@@ -284,7 +288,7 @@ PyObject* bind(PyObject*, PyObject* arguments) {
   int threads;
   if (!PyArg_ParseTuple(arguments, "O!i", &PyList_Type, &jobs, &threads)) return nullptr;
   return guarded([&] {
-    auto batch = std::make_unique<Batch>(threads);
+    auto batch = std::make_unique<Batch>(threads, static_cast<std::size_t>(PyList_Size(jobs)));
     for (Py_ssize_t i = 0; i < PyList_Size(jobs); ++i) {
       if (!batch->bind(PyList_GetItem(jobs, i))) return none();
     }
