@@ -360,3 +360,20 @@ def test_a_distributed_checkpoint_keeps_a_streak(tmp_path, flatten):
     )
     lull(optimizer, range(45, 60)), lull(resumed, range(45, 60))
     assert torch.equal(models[0][0], models[1][0])
+
+
+def test_every_penalty_pickled_with_format_4_goes_on():
+    """It was pickled in evaluation mode."""
+    saved = pickle.loads((FIXTURES / "format_4.pickle").read_bytes())
+    optimizer, target = saved["optimizer"], saved["target"]
+    groups = optimizer.param_groups
+    xs = [group["params"][0] for group in groups]
+    for group, expected in zip(groups, saved["proxes"], strict=True):
+        assert_near(group["penalty"].prox(target, 0.7), expected, 1e-6)
+    optimizer.train()
+    for step in range(10):
+        train(optimizer, lambda _: sum((x - target).square().sum() for x in xs) / 2, [0], "plain")
+        sizes = [group["step_size"] for group in groups]
+        assert step or sizes == pytest.approx(saved["step sizes"], rel=0.2)
+    for x, expected in zip(xs, saved["after 110"]):
+        assert_near(x, expected, 0.06)  # a box is now met at once

@@ -8,7 +8,7 @@ import geoopt
 import pytest
 import torch
 from helpers import SPHERE, STIEFEL, assert_near, orthogonality_error, point
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import marsadmm_torch as m
@@ -144,6 +144,7 @@ def check_contract(manifold, terms):
     terms=st.lists(TERMS, min_size=1, max_size=2),
 )
 def test_the_contract(double, manifold, terms):
+    assume(manifold is not STIEFEL or ("GroupSparsity", "none") not in terms)  # it is refused
     check_contract(manifold, terms)
 
 
