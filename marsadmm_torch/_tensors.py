@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import takewhile
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,15 +19,11 @@ OPTIONAL = ("previous", "iterate")
 Coefficient = float | Tensor
 
 
-class Layout(NamedTuple):
-    shape: torch.Size
-    strides: tuple[int, ...]
-    dtype: torch.dtype
-    device: torch.device
+Layout = tuple[torch.Size, tuple[int, ...], torch.dtype, torch.device]  # it is only compared
 
 
 def layout_of(tensor: Tensor) -> Layout:
-    return Layout(tensor.shape, tensor.stride(), tensor.dtype, tensor.device)
+    return tensor.shape, tensor.stride(), tensor.dtype, tensor.device
 
 
 def as_real_if(wanted: bool, tensor: Tensor) -> Tensor:

@@ -64,15 +64,12 @@ class _OnCopies:
         self.jobs = jobs
 
     def _run(self, method: str, writes: bool = False) -> Sequence[Reading] | None:
-        gradients = [job.gradient for job in self.jobs]
-        copies.copy_points(self.jobs)
-        is_compiled = self.jobs[0].kernel == compiled.NAME
-        batch = compiled.converted(self.jobs) if is_compiled else tensor.Batch([self.jobs])
-        found = getattr(batch, method)()
-        if writes:
-            copies.write_back(self.jobs)
-        for job, gradient in zip(self.jobs, gradients):
-            job.x, job.gradient = job.point, gradient
+        jobs, is_compiled = self.jobs, self.jobs[0].kernel == compiled.NAME
+        with copies.copied_points(jobs):
+            batch = copies.for_the_compiled_kernel(jobs) if is_compiled else tensor.Batch([jobs])
+            found = getattr(batch, method)()
+            if writes:
+                copies.write_back(jobs)
         return found
 
     def measure(self) -> Sequence[Reading] | None:
@@ -97,7 +94,7 @@ def batches_of(jobs: list[Job]) -> list[Batch]:
             native.append(job)
         else:
             eager.append(job)
-    batches: list[Batch] = [compiled.converted(native)] if native else []
+    batches: list[Batch] = [copies.for_the_compiled_kernel(native)] if native else []
     batches += [tensor.Batch(chunks_of(eager))] if eager else []
     return [*batches, *map(_OnCopies, chunks_of(copied))] if copied else batches
 

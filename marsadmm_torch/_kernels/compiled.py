@@ -19,7 +19,7 @@ from torch.utils.dlpack import to_dlpack
 from .._geometry import Geometry
 from .._geometry.base import BALL, CANONICAL, PLAIN, SPHERE
 from .._runtime.warn import warn
-from .._tensors import dot, laid_like
+from .._tensors import dot
 from . import pulls
 from .job import Job
 
@@ -153,17 +153,6 @@ def as_they_are(jobs: list[Job]) -> Batch | None:
 
 def form_for(job: Job) -> bytes | None:
     return form_of(job.setup.geometry, job.x.shape, job.x.stride(), job.x.dtype)
-
-
-def converted(jobs: list[Job]) -> Batch:
-    """With gradients that are laid out like x."""
-    for job in jobs:
-        job.form, job.gradient = form_for(job), laid_like(job.gradient, job.x)
-        if job.earlier is not None and job.previous is not None:
-            job.earlier, job.previous = (laid_like(t, job.x) for t in (job.earlier, job.previous))
-    if (batch := as_they_are(jobs)) is None:
-        raise ValueError("a gradient or the optimizer's state no longer has its parameter's layout")
-    return batch
 
 
 def put_rows(table: Tensor, rows: Tensor, part: Tensor) -> None:

@@ -1,10 +1,13 @@
 """Work on copies: of half-precision and strided weights, of some rows, or of a step on trial."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 
-from .._tensors import working_point, working_points
-from .compiled import put_rows
+from .._tensors import laid_like, working_point, working_points
+from . import compiled
 from .job import Job
 
 
@@ -41,6 +44,27 @@ def copy_state(job: Job, read_only: tuple[str, ...] = ()) -> None:
     job.originals = {key: own for key, own in found.items() if key not in read_only}
 
 
+def for_the_compiled_kernel(jobs: list[Job]) -> compiled.Batch:
+    """With gradients that are laid out like x."""
+    for job in jobs:
+        job.form, job.gradient = compiled.form_for(job), laid_like(job.gradient, job.x)
+        if job.earlier is not None and job.previous is not None:
+            job.earlier, job.previous = (laid_like(t, job.x) for t in (job.earlier, job.previous))
+    if (batch := compiled.as_they_are(jobs)) is None:
+        raise ValueError("a gradient or the optimizer's state no longer has its parameter's layout")
+    return batch
+
+
+@contextmanager
+def copied_points(jobs: list[Job]) -> Iterator[None]:
+    """The copies are freed at its end."""
+    gradients = [job.gradient for job in jobs]
+    copy_points(jobs)
+    yield
+    for job, gradient in zip(jobs, gradients):
+        job.x, job.gradient = job.point, gradient
+
+
 def clamp(job: Job) -> None:
     """After the move, and before any copy goes back. The average keeps within the bounds too."""
     points = [job.x, job.tensors.get("average")]
@@ -63,6 +87,6 @@ def write_back(jobs: list[Job]) -> None:
             if job.rows is None:
                 by_dtype.setdefault(original.dtype, []).append((original, copy))
             else:
-                put_rows(original, job.rows, copy)
+                compiled.put_rows(original, job.rows, copy)
     for pairs in by_dtype.values():
         torch._foreach_copy_([old for old, _ in pairs], [new for _, new in pairs])

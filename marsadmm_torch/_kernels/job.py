@@ -28,6 +28,9 @@ class Setup:
     pulling: tuple[Term, ...]  # those of the others that have a multiplier
     boxes: tuple[Term, ...]  # those that x is clamped to
     is_weighted: bool  # some term is no count of zeros
+    is_rotation: bool  # it is square and orthogonal
+    smallest_entry: float  # see Facts
+    eps: float  # of the dtype that it is stepped in
     cut: Cut | None  # if the tensors are shards
     keys: tuple[str, ...]  # of the tensors in its state
     dense_kernel: str

@@ -1,7 +1,7 @@
 """Makes a job of each parameter that has a gradient."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from .._ranks.shards import is_dtensor, local, local_gradient
 from .._records import Coefficients, Measures
 from .._rules import PAPER
 from .._rules.reach import has_review
-from .._runtime.precision import exact_maths
 from .._tensors import STEPS, State, as_real_if, layout_of, working_point
 from . import layout
 from .facts import facts_of
@@ -24,13 +23,24 @@ from .view import held, is_new
 _NORM_PERIOD = 8  # steps, once a run is under way
 
 
+class Waiting(NamedTuple):
+    """A parameter that has to be prepared, and the place that its job is to have."""
+
+    group: GroupPlan
+    slot: Slot
+    gradient: Tensor
+    jobs: list[Job]
+    place: int
+
+
 def gather(
-    plan: Plan, states: Mapping[Tensor, State], earlier: Mapping[Tensor, Tensor]
-) -> tuple[list[list[Job]], compiled.Batch | None, list[Job]]:
-    """Each group's jobs; a batch of those that the C++ takes as they are; and the others."""
-    by_group, as_they_are, prepared = [], [], []
+    plan: Plan, states: Mapping[Tensor, State], has_earlier: bool
+) -> tuple[list[list[Job]], compiled.Batch | None, list[Waiting]]:
+    """Each group's jobs that the C++ takes as they are; a batch of those; and the others."""
+    by_group, as_they_are, waiting = [], [], []
     for group in plan.groups:
-        jobs, options, is_automatic = [], group.options, group.rule.automatic
+        jobs: Any = []
+        options, is_automatic = group.options, group.rule.automatic
         for slot in group.slots:
             param = slot.param
             if (gradient := param.grad) is None:
@@ -43,7 +53,7 @@ def gather(
                 and id(state) == ready.state_id
                 and len(state) == ready.state_length
                 and getattr(param, "manifold", None) is ready.setup.manifold
-                and not earlier
+                and not has_earlier
             ):
                 # In the order of its fields: keywords would add a twentieth to a small step.
                 job = Job(
@@ -62,15 +72,37 @@ def gather(
                     ready.form,
                 )
                 as_they_are.append(job)
+                jobs.append(job)
             else:
-                prepared.append(job := _prepared(plan, group, slot, state, gradient, earlier))
-            jobs.append(job)
+                waiting.append(Waiting(group, slot, gradient, jobs, len(jobs)))
+                jobs.append(None)  # all ranks must have one order, whichever jobs are ready
         by_group.append(jobs)
     if not as_they_are or (batch := compiled.as_they_are(as_they_are)) is not None:
-        return by_group, batch if as_they_are else None, prepared
+        return by_group, batch if as_they_are else None, waiting
     for group in plan.groups:  # some tensor has been replaced by one of another kind
         group.forget_readiness()
-    return gather(plan, states, earlier)
+    return gather(plan, states, has_earlier)
+
+
+def prepare(
+    plan: Plan,
+    waiting: list[Waiting],
+    states: Mapping[Tensor, State],
+    earlier: Mapping[Tensor, Tensor],
+) -> list[Job]:
+    """Returns their jobs, and puts each in its place."""
+    for group, slot, gradient, jobs, place in waiting:
+        slot.ready, live = None, states.get(slot.param)
+        try:
+            job = jobs[place] = _job_of(group, slot, live, gradient, earlier)
+        except (ValueError, RuntimeError) as error:
+            if type(error) not in (ValueError, RuntimeError):
+                raise
+            raise type(error)(f"{describe(plan.option_groups(), slot.param)}: {error}") from error
+        slot.kernel = job.kernel
+        if job.state is live and _needs_no_preparing(job):
+            slot.ready = Ready(id(live), len(live), job.setup, job.facts, compiled.form_for(job))
+    return [own.jobs[own.place] for own in waiting]
 
 
 def idle_job(group: GroupPlan, slot: Slot, live: State | None, create: bool) -> Job:
@@ -113,28 +145,6 @@ def _state_of(group: GroupPlan, slot: Slot, live: State | None) -> tuple[State, 
         state = layout.completed(setup, group.options, state, group.patterns.get(slot.param))
         slot.state_layout = layout.of_state(setup, state)
     return state, {key: as_real_if(setup.as_real, local(state[key])) for key in setup.keys}
-
-
-def _prepared(
-    plan: Plan,
-    group: GroupPlan,
-    slot: Slot,
-    live: State | None,
-    gradient: Tensor,
-    earlier: Mapping[Tensor, Tensor],
-) -> Job:
-    slot.ready = None
-    try:
-        with exact_maths():
-            job = _job_of(group, slot, live, gradient, earlier)
-    except (ValueError, RuntimeError) as error:
-        if type(error) not in (ValueError, RuntimeError):
-            raise
-        raise type(error)(f"{describe(plan.option_groups(), slot.param)}: {error}") from error
-    slot.kernel = job.kernel
-    if job.state is live and _needs_no_preparing(job):
-        slot.ready = Ready(id(live), len(job.state), job.setup, job.facts, compiled.form_for(job))
-    return job
 
 
 def _job_of(

@@ -1,6 +1,6 @@
 """Brings a parameter's state in line with its rule, its penalties, its dtype and its device."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,15 +13,12 @@ from .._rules.common import Options, Start
 from .._tensors import OPTIONAL, Layout, State, laid_like, layout_of, working_dtype, working_point
 from .view import head_start, is_new
 
-
-class StateLayout(NamedTuple):
-    keys: frozenset[str]
-    tensors: list[Layout | None]
+StateLayout = tuple[list[str], list[Layout | None]]  # its keys, and its tensors
 
 
 def of_state(setup: Setup, state: State) -> StateLayout:
     tensors = [layout_of(local(state[key])) if key in state else None for key in setup.keys]
-    return StateLayout(frozenset(state), tensors)
+    return list(state), tensors
 
 
 def empty_like_state(point: Tensor, has_gaps: bool) -> Tensor:

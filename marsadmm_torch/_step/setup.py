@@ -1,5 +1,6 @@
 """Works out what is fixed for a parameter."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -34,6 +35,7 @@ def setup_of(param: Tensor, group: Group, rule: Rule, terms: Sequence[Term]) -> 
     row_obstacle, row_kernel = _row_obstacle(param, geometry, rule, terms), ""
     if not row_obstacle:  # the rows vary in number, and each number would be compiled anew
         row_kernel = kernel_for(geometry, x[:2].contiguous(), cut, terms, fits, fused and None)
+    along, across = (math.prod(param.shape[d] for d in own) for own in geometry.axes(param.ndim))
     return Setup(
         param=param,
         rule=rule,
@@ -45,6 +47,9 @@ def setup_of(param: Tensor, group: Group, rule: Rule, terms: Sequence[Term]) -> 
         pulling=tuple(term for term in others if not term.is_held(geometry, rule)),
         boxes=tuple(term for term in terms if term.is_held(geometry, rule) and not term.is_count),
         is_weighted=not all(term.is_count for term in terms),
+        is_rotation=along == across > 1 and not geometry.is_generic,
+        smallest_entry=geometry.smallest_entry(param.shape),
+        eps=torch.finfo(dtype).eps,
         cut=cut,
         keys=(*_keys(group, geometry, rule, terms), *["master"] * (dtype is not param.dtype)),
         dense_kernel=kernel_for(geometry, x, cut, terms, fits, fused),

@@ -21,7 +21,7 @@ from .._runtime.precision import exact_maths
 from .._runtime.signals import uninterrupted
 from .._tensors import States, read, working_point
 from . import checks, supports
-from .gather import gather
+from .gather import gather, prepare
 from .plan import GroupPlan, Plan
 
 Write = Callable[[], object]
@@ -55,13 +55,14 @@ class _Writes:
 
 def take_step(plan: Plan, states: States, earlier: Earlier = NO_CLOSURE) -> bool:
     """False if the step was skipped."""
-    by_group, ready, prepared = gather(plan, states, earlier.gradients)
+    by_group, ready, waiting = gather(plan, states, bool(earlier.gradients))
     batches: list[Batch] = [ready] if ready else []
-    if not (prepared or earlier.remember or (ready and ready.pulled)):
-        return _step(plan, states, earlier, by_group, batches, is_ready=True)
+    is_ready = not (waiting or earlier.remember)
+    if is_ready and not (ready and ready.pulled):  # none of torch's operators will run
+        return _step(plan, states, earlier, by_group, batches, is_ready)
     with exact_maths():
-        batches += batches_of(prepared) if prepared else ()
-        is_ready = not (prepared or earlier.remember)
+        if waiting:
+            batches += batches_of(prepare(plan, waiting, states, earlier.gradients))
         return _step(plan, states, earlier, by_group, batches, is_ready)
 
 
