@@ -23,7 +23,8 @@ class Pull(NamedTuple):
 
 
 def pull_of(job: Job) -> Pull:
-    x, c, wholes, prompts, dual_steps = job.x.detach(), job.coefficients, [], [], []
+    x, c, wholes, prompts = job.x.detach(), job.coefficients, [], []
+    dual_steps: list[Callable[[], object]] = []
     for term in job.setup.pulling:
         dual, rho = job.tensors[term.dual_key], c.rho * term.factor(job.state)
         inverse, (image, adjoint) = 1 / rho if rho else 0.0, term.operator.at(x)
@@ -32,7 +33,7 @@ def pull_of(job: Job) -> Pull:
         wholes.append(adjoint(w))
         prompts.append(adjoint(excess := w + dual))
         dual_steps.append(partial(dual.sub_, excess, alpha=c.dual_added))
-    return Pull(_summed(wholes, x), _summed(prompts, x), list(dual_steps))
+    return Pull(_summed(wholes, x), _summed(prompts, x), dual_steps)
 
 
 def multipliers_of(job: Job) -> Tensor:

@@ -1,6 +1,6 @@
-"""torch's wrapper around step, which runs hooks and labels profiles, only when it has work.
+"""torch's wrappers around step, which run hooks, label profiles and stop tracing.
 
-It costs as much as the compiled kernel does on a small parameter.
+They are used only when they have work: they cost as much as a small parameter's kernel.
 """
 
 import sys
@@ -9,6 +9,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
+from torch.compiler import is_compiling
 from torch.optim import Optimizer
 
 Step = TypeVar("Step", bound=Callable[..., Any])
@@ -16,17 +17,19 @@ Step = TypeVar("Step", bound=Callable[..., Any])
 
 def with_step_hooks(step: Step) -> Step:
     # The step reads numbers and decides, so torch.compile could only cut it into pieces.
-    step = cast(Step, torch._disable_dynamo(step))
+    untraced = cast(Step, torch._disable_dynamo(step))
     try:
         module = sys.modules[Optimizer.__module__]
         before, after = module._global_optimizer_pre_hooks, module._global_optimizer_post_hooks
         is_profiling = torch.autograd._profiler_enabled
     except AttributeError:  # another torch: it wraps the step itself
-        return step
-    wrapped = Optimizer.profile_hook_step(step)
+        return untraced
+    wrapped = Optimizer.profile_hook_step(untraced)
 
     @wraps(step)
     def choose(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        if is_compiling():
+            return wrapped(self, *args, **kwargs)
         own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
         return (wrapped if own or before or after or is_profiling() else step)(
             self, *args, **kwargs
