@@ -28,7 +28,7 @@ _CG_STEPS = 60
 _ALTERNATIONS = 1000
 # They rise slowly, since a solve that has only stalled must not cost large entries.
 _PARTING_LEVELS = (*(0.003 * 1.35**power for power in range(20)), 1, 1, math.inf)
-_SPARING_ATTEMPTS, _MOST_LEVERS = 4, 8  # the latter for each column
+_SPARING_ATTEMPTS, _MOST_LEVERS = 6, 16  # the latter for each column
 _TRACE = 1e-15  # of an entry that gives way: it still counts as a non-zero, and no sum notices it
 _LEAST_SPARSE_ENTRIES, _MOST_SPARSE_SHARE = 2**17, 0.2  # where skipping the zeros pays
 
@@ -129,6 +129,8 @@ def _solved(
     iterate: Tensor, point: Tensor, free: Tensor, dtype: torch.dtype, leeway: float
 ) -> Tensor:
     accepted = _accepted(point, dtype)
+    if leeway < math.inf:  # any point of the manifold is that far
+        leeway = max(leeway, float(vector_norm(_residual(point))))
     release = (~free.any(0)).expand_as(free)  # empty columns
     for attempt in itertools.count():
         point, free = (
@@ -150,7 +152,7 @@ def _levers(x: Tensor, free: Tensor, residual: Tensor, attempt: int) -> Tensor:
     At first it is one for each pair, where the other column is largest. Then they get more.
     """
     errors = residual.abs()
-    i, j = (errors >= 0.1 * errors.max()).triu().nonzero().T
+    i, j = (errors >= 0.1 ** (2 * attempt + 1) * errors.max()).triu().nonzero().T
     if attempt < _SPARING_ATTEMPTS and len(i) <= _MOST_LEVERS * len(errors):
         sizes, rows = (x[:, j].abs() * ~free[:, i]).max(0)
         if (sizes > 0).any():

@@ -62,6 +62,8 @@ class Generic(Geometry):
         return projected(self.manifold, x)
 
     def covector(self, x: Tensor, u: Tensor) -> Tensor:
+        if isinstance(self.manifold, geoopt.SymmetricPositiveDefinite | geoopt.Stereographic):
+            return self.tangent(x, u)
         # The adjoint of `tangent`, which on the hyperboloid is no orthogonal projection.
         with torch.enable_grad():
             v = torch.zeros_like(x, requires_grad=True)
@@ -162,7 +164,7 @@ def _tangent_part(manifold: geoopt.Manifold, x: Tensor, v: Tensor) -> Tensor:
         return _by_factor(_tangent_part, base, x, v)
     if isinstance(base, geoopt.Stiefel):
         return geoopt.EuclideanStiefel().proju(x, v)
-    if isinstance(base, SiegelManifold):
+    if isinstance(base, SiegelManifold | geoopt.SymmetricPositiveDefinite):
         return (v + v.mT) / 2
     if isinstance(base, geoopt.BirkhoffPolytope):
         v = v - v.mean(-1, keepdim=True)

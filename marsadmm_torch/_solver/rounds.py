@@ -147,8 +147,10 @@ class Solver:
 
     def _guess(self, u: Tensor) -> Tensor:
         """The inverse Hessian, but for a factor."""
-        u = u if self._softness is None else u * self._softness
-        return self.space.raised(self.point.x, u) if self.space.has_metric else u
+        if self._softness is None and not self.space.has_metric:
+            return u
+        v = u.to(self.point.x.dtype) if self._softness is None else u * self._softness
+        return (self.space.raised(self.point.x, v) if self.space.has_metric else v).to(u.dtype)
 
     def _ran_off(self, before: Progress) -> bool:
         """Whether a rho was too low to hold x near its set. If so, it is raised."""

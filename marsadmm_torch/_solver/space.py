@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._geometry import Geometry, geometry_of
+from .._geometry.generic import Generic
 
 
 class _Stack(NamedTuple):
@@ -110,8 +111,8 @@ class Space:
 
 
 def _retracted(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
-    # geoopt's careful retraction passes a failure on, where the other one would hide it.
-    return geometry.retract(x, u, careful=geometry.is_generic)
+    # Ours would check the result at a cost, or else hide a failure.
+    return geometry.manifold.retr(x, u) if isinstance(geometry, Generic) else geometry.retract(x, u)
 
 
 def _cut(u: Tensor, lengths: list[int]) -> Sequence[Tensor]:
