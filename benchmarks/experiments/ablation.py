@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import pandas as pd
+import torch
 
 from ..harness import report
 from ..harness.finetune import EVENTS, OURS, Event, fine_tune
@@ -39,6 +40,8 @@ PARTS: dict[str, dict[str, Any]] = {
     "the average of points": {"averages.WINDOW": 1e12},
 }
 _FOR_EVENTS = ("clipping", "following a lasting change")
+# Fine-tuning has noise, and no penalty.
+_NOT_FOR_MODELS = ("short squares on a slope", "the force's share in rho")
 _NETWORKS = ("digits network", "mnist network", "mnist CNN", "mnist RNN")
 
 
@@ -60,7 +63,10 @@ def _exact(name: str, seed: int) -> float:
     """The distance from the answer after a run without noise, down to 1e-8."""
     instance = PROBLEMS[name].drawn(seed)
     instance.start *= 100 if "SPD" in name else 1
-    x = noisy.trained(instance, 1000, lambda: 0 * instance.start)
+    try:
+        x = noisy.trained(instance, 1000, lambda: 0 * instance.start)
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        return math.inf
     return max(instance.error(x) if instance.error else 0.0, 1e-8)
 
 
@@ -85,6 +91,12 @@ def _trials(options: Options) -> Iterator[Trial]:
         yield Trial("events", event.name, partial(tuned, models[0], event))
 
 
+def _concerns(part: str, trial: Trial) -> bool:
+    if trial.kind == "events":
+        return part in _FOR_EVENTS
+    return part not in _NOT_FOR_MODELS or "/" not in trial.name
+
+
 def _losses(part: str, trial: Trial, results: Results, options: Options) -> pd.Series:
     def rows(seed: int) -> list[Row]:
         with ExitStack() as patches:
@@ -101,7 +113,7 @@ def main(options: Options) -> None:
     results, trials, table = Results(options.out / "ablation.csv"), list(_trials(options)), []
     for part in filter(options.wants, PARTS):
         ratios: dict[str, list[float]] = {}
-        for trial in (own for own in trials if own.kind != "events" or part in _FOR_EVENTS):
+        for trial in filter(partial(_concerns, part), trials):
             without, whole = (_losses(own, trial, results, options) for own in (part, "nothing"))
             ratios.setdefault(trial.kind, []).append(without.mean() / whole.mean())
         row = {"without": part}
