@@ -8,7 +8,7 @@ demo: .venv/has-examples .venv/built
 	$(BIN)/python examples/sparse_pca.py $(ARGS)
 
 test: .venv/has-test .venv/built
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
