@@ -81,10 +81,11 @@ def _row(name: str, options: Options) -> Row:
         found = run(0, lr, firmness).iloc[0]
         return max(found.excess, found.miss)
 
-    firmness = 10.0 if problem(0)[0].misses(problem(0)[0].start) else 0.0
-    lr = walk_rates(partial(error, firmness=firmness), 0.01, _GRID)
-    firmness = firmness and walk_rates(partial(error, lr), firmness, _GRID)
-    lr = walk_rates(partial(error, firmness=firmness), lr, _GRID)
+    firmnesses = (3.0, 10.0, 100.0) if problem(0)[0].misses(problem(0)[0].start) else (0.0,)
+    first = 0.1 if firmnesses[0] else 0.01
+    rates = {own: walk_rates(partial(error, firmness=own), first, _GRID) for own in firmnesses}
+    firmness = min(rates, key=lambda own: error(rates[own], own))
+    lr = rates[firmness]
     ours = pd.concat(run(seed) for seed in range(options.seeds))
     theirs = pd.concat(run(seed, lr, firmness) for seed in range(options.seeds))
     return {
