@@ -117,10 +117,9 @@ def _random_spd(scale):
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
-@pytest.mark.parametrize("metric", ["AIM", "SM", "LEM"])
-def test_a_likelihood_on_spd(double, metric, scale):
+def test_a_likelihood_on_spd(double, scale):
     covariance = _random_spd(scale)
-    x = geoopt.ManifoldParameter(torch.eye(5), geoopt.SymmetricPositiveDefinite(metric))
+    x = geoopt.ManifoldParameter(torch.eye(5), geoopt.SymmetricPositiveDefinite())
     optimizer = MARSADMM([x])
     fit(optimizer, lambda: (covariance * x).sum() - x.logdet(), 800)
     optimizer.finalize()

@@ -23,7 +23,7 @@ from helpers import (
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import StateDictOptions, set_state_dict
 
-from marsadmm_torch import L1, MARSADMM, FiniteDifference
+from marsadmm_torch import L1, MARSADMM, Box, FiniteDifference
 
 FIXTURES = Path(__file__).parent / "fixtures"
 KINDS = ["defaults", "momentum", "paper"]
@@ -375,5 +375,6 @@ def test_every_penalty_pickled_with_format_4_goes_on():
         train(optimizer, lambda _: sum((x - target).square().sum() for x in xs) / 2, [0], "plain")
         sizes = [group["step_size"] for group in groups]
         assert step or sizes == pytest.approx(saved["step sizes"], rel=0.2)
-    for x, expected in zip(xs, saved["after 110"]):
-        assert_near(x, expected, 0.06)  # a box is now met at once
+    for group, x, expected in zip(groups, xs, saved["after 110"]):
+        is_box = isinstance(group["penalty"], Box)  # which is met at every step
+        assert_near(x, group["penalty"].prox(expected, 0.0) if is_box else expected, 0.03)

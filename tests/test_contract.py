@@ -130,6 +130,8 @@ def check_contract(manifold, terms):
             # Beside another term, or a manifold, some of y's structure may not be the solution's.
             alone = len(terms) == 1 and manifold is PLAIN
             assert count(u) >= (count(y) if alone and operator == "none" else count(y) // 4)
+            if name == "MCP":  # as with a set that is not convex, its zeros are held as they are
+                price += 10 * (y - image(OPERATORS[operator], iterate)).norm()
             before, after = (
                 before + penalty(image(OPERATORS[operator], iterate)),
                 after + penalty(u),
