@@ -19,6 +19,7 @@ from ..problems.field import PROBLEMS, Instance
 from ..rivals import subgradient
 
 _LEAST_NOISE = 0.01  # of the gradient at the start
+_FIRMNESSES = (3.0, 10.0, 100.0, 3000.0)  # weights of a constraint in the rival's loss
 _GRID = math.sqrt(10)
 
 
@@ -81,7 +82,7 @@ def _row(name: str, options: Options) -> Row:
         found = run(0, lr, firmness).iloc[0]
         return max(found.excess, found.miss)
 
-    firmnesses = (3.0, 10.0, 100.0) if problem(0)[0].misses(problem(0)[0].start) else (0.0,)
+    firmnesses = _FIRMNESSES if problem(0)[0].misses(problem(0)[0].start) else (0.0,)
     first = 0.1 if firmnesses[0] else 0.01
     rates = {own: walk_rates(partial(error, firmness=own), first, _GRID) for own in firmnesses}
     firmness = min(rates, key=lambda own: error(rates[own], own))
