@@ -292,7 +292,8 @@ def test_state_dict_hooks_see_the_whole_state():
 @pytest.mark.filterwarnings("ignore:.*(single process|finalize could not)")
 def test_a_released_distributed_checkpoint_resumes(tmp_path, version, converted, layout):
     with tarfile.open(FIXTURES / f"distributed_{version}.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # since Python 3.11.4
+        archive.extractall(tmp_path)
     dcp_to_torch_save(tmp_path / layout, tmp_path / "whole.pt")
     options = StateDictOptions(flatten_optimizer_state_dict=layout == "flattened")
     for kind, expected in torch.load(tmp_path / "expected.pt").items():
