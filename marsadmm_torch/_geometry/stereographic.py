@@ -24,12 +24,6 @@ class Stereographic(Generic):
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         return u * self._flatness(x).square_()
 
-    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return u
-
-    def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
-        return self.retract(x, u, careful)
-
     def carried(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
         """It keeps its length. Parallel transport would also turn it, by very little."""
         return v * self._flatness(end).div_(self._flatness(start))
