@@ -15,6 +15,7 @@ from .harness.options import Options
 
 EXPERIMENTS = {
     "defaults": "the untuned optimizer against tuned geoopt, on many problems",
+    "endurance": "the same on long runs, with rare classes, raw units and heavy tails",
     "solve": "minimize on nonsmooth and constrained problems, beside special codes",
     "noisy": "those problems through the untuned optimizer, with noisy gradients",
     "ablation": "what each part of the default rule buys",
@@ -74,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--match", type=_pattern, help="a regular expression that picks problems (race: methods)")
     add("--download", action="store_true", help="fetch MNIST and LIBSVM sets that are missing")
     add("--device", type=_device, default="cpu")
-    add("--seeds", type=_positive, help="how many starts (default: 10, or 1 with --quick)")
+    add("--seeds", type=_positive, help="how many starts (default: 10; endurance 3; --quick 1)")
     add("--budget", type=_positive, help="gradient evaluations per run")
     add("--threads", type=_positive, default=1, help="torch's threads (default: 1)")
     add("--out", type=Path, default="results", help="finished runs found here are not repeated")
@@ -83,7 +84,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     settings = vars(parser.parse_args(arguments))
     experiment = settings.pop("experiment")
     torch.set_num_threads(settings.pop("threads"))
-    settings["seeds"] = settings["seeds"] or (1 if settings["quick"] else 10)
+    usual = 3 if experiment == "endurance" else 10
+    settings["seeds"] = settings["seeds"] or (1 if settings["quick"] else usual)
     options = Options(**settings)
     try:
         options.out.mkdir(parents=True, exist_ok=True)

@@ -52,7 +52,7 @@ class Problem:
         return self.fast_full_loss(params) if self.fast_full_loss else self.loss(params, EVERYTHING)
 
     def penalty(self, params: Params) -> Tensor | float:
-        norms = [param.abs().sum() for param in params[: self.constrained]]
+        norms = [param.abs().sum() for param in params[: self.constrained] if self.mu]
         return self.mu * sum(norms[1:], norms[0]) if norms else 0.0
 
     @torch.no_grad()
