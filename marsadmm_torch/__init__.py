@@ -27,7 +27,7 @@ from ._penalties import (
 )
 from ._penalties.protocol import Penalty
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "L1",

@@ -179,6 +179,8 @@ class MARSADMM(torch.optim.Optimizer):
         eps: float = 1e-8,
         weight_decay: float = 1e-2,
         *,
+        stabilize: int | None = None,
+        lr_per_point: bool = False,
         decoupled_weight_decay: bool = True,
         penalty: Any = None,
         operator: Any = None,
@@ -194,15 +196,21 @@ class MARSADMM(torch.optim.Optimizer):
         Args:
             lr: The step size of an entry, on a manifold too.
             betas, eps, weight_decay: As in torch.optim.AdamW.
+            lr_per_point: On a manifold, `lr` is the length of a whole point's step instead, as it
+                is in geoopt's RiemannianAdam.
             The others are `MARSADMM`'s.
 
         Example:
             >>> optimizer = MARSADMM.adamw(model.parameters(), 1e-3, penalty=Sparsity(0.5))
         """
+        constants: Group = {"adamw": True, "betas": betas, "eps": eps}
+        if lr_per_point:  # a distributed checkpoint must have each key that a group has
+            constants["lr_per_point"] = lr_per_point
         return cls._with_rule(
             params,
-            {"adamw": True, "betas": betas, "eps": eps},
+            constants,
             lr=lr,
+            stabilize=stabilize,
             weight_decay=weight_decay,
             decoupled_weight_decay=decoupled_weight_decay,
             penalty=penalty,
@@ -482,7 +490,7 @@ class MARSADMM(torch.optim.Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load ours, RiemannianSGD's or AdamW's. Penalties and operators stay this optimizer's.
+        """Load ours, one of geoopt's or AdamW's. Penalties and operators stay this optimizer's.
 
         Args:
             state_dict: What such an optimizer's `state_dict()` returned.

@@ -14,8 +14,9 @@ PAPER_CONSTANTS = ("c_rho", "c_eta", "c_alpha", "c_beta", "beta_1")
 RULE_OPTIONS = (*PAPER_CONSTANTS, "betas", "eps")
 _NUMBERS = ("lr", "dampening", "weight_decay", "penalty_weight")
 _FLAGS = ("maximize", "decoupled_weight_decay")
+_RARE_FLAGS = ("penalty_only", "lr_per_point")  # a group has these keys only if they are set
 _OPTIONS = (*_NUMBERS, *_FLAGS, "momentum", "nesterov", "stabilize", "penalty", "operator")
-_OPTIONS += ("skip_nonfinite", "fused", "auto_lr", "penalty_only")  # type: ignore[assignment]
+_OPTIONS += ("skip_nonfinite", "fused", "auto_lr", *_RARE_FLAGS)  # type: ignore[assignment]
 _NOT_IN_FORMAT_2 = ("decoupled_weight_decay", "adamw")
 _FLATTENED_TYPES = {"ShardedTensor", "FlatParameter"}
 
@@ -68,7 +69,7 @@ def check_values(group: Group) -> None:
         raise ValueError(f"stabilize must be None or a positive integer, got {stabilize!r}")
     if not (group["fused"] is None or isinstance(group["fused"], bool)):
         raise TypeError(f"fused must be None, True or False, got {group['fused']!r}")
-    for name in (*_FLAGS, "penalty_only"):
+    for name in (*_FLAGS, *_RARE_FLAGS):
         if group.get(name, False) not in (True, False):
             raise TypeError(f"{name} must be True or False, got {group[name]!r}")
     if group["operator"] is not None and group["penalty"] is None:

@@ -1,6 +1,7 @@
 """What passes between the rules and the kernels. _kernels/csrc/module.cpp reads these by name."""
 
 from dataclasses import dataclass
+from math import inf
 
 from torch import Tensor
 
@@ -23,6 +24,7 @@ class Measures:
     outside: float = 0.0  # how far x is from meeting its constraints
     gain: float = 0.0  # the most that the metric magnifies a gradient, where that varies
     steepness: float = 0.0  # and there, the gradient in that metric. `memory` is in it too
+    held: float = 0.0  # how many points are as far out in a hyperbolic space as their dtype allows
     accumulated: float = 0.0  # not 0 if a closure added to the gradients of earlier batches
     # The rest are taken only at a review of the way from the start.
     squares: float = 0.0  # the sum of s
@@ -45,7 +47,7 @@ class Coefficients:
     sign: float = 1.0  # of the gradient, times any clipping
     decay: float = 0.0  # decoupled weight decay: the share of x that the step takes off
     beta: float = 0.0
-    rescale: float = 1.0  # of the average force, when the loss has become smaller for good
+    rescale: float = 1.0  # of the average force, when the loss has changed its scale for good
     momentum: float = 0.0  # the weight of the old estimate
     added: float = 0.0  # and of the new gradient
     dual_added: float = 0.0  # and of the new pull in its average, which is minus the multiplier
@@ -56,6 +58,7 @@ class Coefficients:
     squares_added: float = 0.0
     floor: float = 0.0  # an entry's step is divided by sqrt(s + floor^2) + epsilon
     epsilon: float = 0.0
+    bound: float = inf  # on that quotient
     averaged: float = 0.0  # the weight of the new point in the average of points
     orthogonalised: bool = False  # the direction is the polar factor of the force
     # The kernels do not read these.
@@ -71,6 +74,8 @@ class Facts:
     eps: float = 0.0  # of its dtype
     compact: bool = False  # all points of its manifold have the same norm
     smallest_entry: float = 0.0  # what a typical entry counts as at least, since x may start at 0
+    fastest: float = inf  # the longest step size that its geometry bears, over the way so far
+    entry_step: float = 1.0  # how far RiemannianAdam would move an entry, for lr = 1
     is_rotation: bool = False  # it is square and orthogonal
     gain: float = 1.0  # the most that the metric magnifies a gradient
     scale: float = 1.0  # by which geoopt.Scaled stretches distances
@@ -82,6 +87,7 @@ class Facts:
     removed: float = 0.0  # the share that it has taken out, beyond the zeros of the start
     pulled_to_count: bool = False  # a multiplier brings the others to 0; they are not held there
     by_rows: bool = False  # only some rows take part
+    visited: float = 1.0  # their share of all rows
     # Only the compiled kernel reads these.
     l1_weight: float = 0.0  # of the first term, if that is a plain L1
     rho_share: float = 1.0  # that term's

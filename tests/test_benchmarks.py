@@ -1,3 +1,5 @@
+import json
+
 import cvxpy
 import geoopt
 import numpy as np
@@ -10,7 +12,7 @@ from sklearn.datasets import load_digits
 
 from benchmarks.__main__ import main
 from benchmarks.data import Dataset
-from benchmarks.experiments import precision
+from benchmarks.experiments import ablation, endurance, precision
 from benchmarks.harness import runner
 from benchmarks.harness.methods import GEOOPT, SMOOTHED, TUNED_RIVALS, UNTUNED
 from benchmarks.harness.variance import measures
@@ -25,7 +27,7 @@ from benchmarks.problems import (
 from benchmarks.rivals.manpg import ManPG
 from benchmarks.rivals.proximal import ProxSGD, ProxSPB
 from benchmarks.rivals.subproblem import tangent_prox
-from marsadmm_torch import L1, minimize
+from marsadmm_torch import L1, MARSADMM, minimize
 
 
 @pytest.mark.parametrize(("p", "gamma", "mu"), [(1, 0.5, 0.3), (4, 0.1, 1.0), (4, 2.0, 3.0)])
@@ -262,6 +264,40 @@ def test_solve_noisy_and_ablation(experiment):
     assert experiment("noisy", "--match", "simplices").query("lr == 0").miss.max() < 1e-9
     losses = experiment("ablation", "--match", "average", "--dataset", "synthetic").loss
     assert len(losses) == 2 and losses[0] > losses[1]
+
+
+def test_endurance_tunes_its_rivals_once_and_leads_with_the_worst_ratio(tmp_path, monkeypatch):
+    def table(folder):
+        arguments = ["--data", str(tmp_path), "--out", str(tmp_path / folder), "--budget", "40"]
+        main(["endurance", "--quick", "--match", "diabetes|survey|pose|w8a", *arguments])
+        lines = (tmp_path / folder / "endurance.md").read_text().splitlines()
+        cells = [[own.strip(" *") for own in line.split("|")[1:3]] for line in lines[2:-2]]
+        return {name: float(ratio) for name, ratio in cells}
+
+    first = table("first")
+    ratios = list(first.values())[4:]
+    assert len(ratios) == 3 and first["worst"] == max(ratios) > first["geometric mean"]
+    assert first["worst, held out"] == first["least squares, heavy-tailed survey (held out)"]
+    monkeypatch.setattr(endurance, "STORED", tmp_path / "first" / endurance.STORED.name)
+    monkeypatch.setattr(endurance, "search", lambda *_, **__: pytest.fail("it tuned again"))
+    assert table("second") == first
+
+
+def test_every_task_of_endurance_has_its_rivals_stored():
+    stored = {key.split(" | ")[0] for key in json.loads(endurance.STORED.read_text())}
+    assert stored == set(endurance.TASKS)
+
+
+@pytest.mark.parametrize("part", ablation.PARTS)
+def test_each_part_of_the_ablation_can_be_switched_off(part, monkeypatch):
+    for name, value in ablation.PARTS[part].items():
+        monkeypatch.setattr(f"marsadmm_torch._rules.{name}", value)
+    x = torch.nn.Parameter(torch.ones(5))
+    optimizer = MARSADMM([x])
+    for _ in range(60):
+        x.grad = x.detach() + 0.1 * torch.randn(5)
+        optimizer.step()
+    assert x.norm() < 2
 
 
 def test_an_interrupted_sweep_keeps_its_runs_and_resumes(experiment, tmp_path, monkeypatch):

@@ -183,14 +183,18 @@ def test_later_formats_load_whole_and_continue(version, name):
     optimizer = resume(kind, saved["after 25"])
     (params, ours), (_, old) = snapshot(optimizer), saved["after 25"]
     assert_identical((params, ours["state"]), (saved["after 25"][0], old["state"]))
-    groups = [group | {"format_version": version} for group in ours["param_groups"]]
-    assert_identical(groups, old["param_groups"])
+    groups = old["param_groups"]
+    for group, before in zip(ours["param_groups"], groups, strict=True):
+        # The key of the operator holds a copy of some of the state, in a form that has changed.
+        assert_identical(
+            group | {"format_version": version, "operator": before["operator"]}, before
+        )
     advance(optimizer, [25], loop)
     for group, before in zip(optimizer.param_groups, groups):
         assert group["step_size"] == pytest.approx(before["step_size"], rel=0.05)
     advance(optimizer, range(26, 30), loop)
     for x, expected in zip(snapshot(optimizer)[0], saved["after 30"]):
-        assert_near(x, expected, 0.2 if kind == "defaults" and version < 5 else 1e-9)
+        assert_near(x, expected, 0.2 if kind == "defaults" else 1e-9)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -253,7 +257,7 @@ def test_penalties_and_operators_stay_the_new_optimizers():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: saved.update(format_version=6), "version 6"),
+        (lambda saved: saved.update(format_version=7), "version 7"),
         (lambda saved: saved["param_groups"].pop(), "groups have"),
         (lambda saved: saved["param_groups"][2].update(shapes=[[3, 4]]), r"shape \(3, 4\)"),
         (lambda saved: saved["param_groups"][2].update(lr=-1), "lr"),
@@ -331,15 +335,20 @@ def lull(optimizer, steps):
         optimizer.step()
 
 
-def test_format_4s_debt_is_unpacked():
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_streak_in_an_earlier_format_goes_on(version):
+    """Format 5 is given as torch.distributed.checkpoint loads it."""
     x = torch.nn.Parameter(torch.ones(40))
     lull(optimizer := MARSADMM([x]), range(45))
+    optimizer.state[x].update(debt=3, ceiling=4.0, spread=0.0)
     other, saved = copy.deepcopy((x, optimizer.state_dict()))
     state = saved["state"][0]
-    assert state["streak"] == -4 and state["fall"] > 15 and 0 <= state["debt"] <= 4
-    state["debt"] += 10**4 * state.pop("fall") + 10**8 * state.pop("streak")
-    saved["param_groups"][0].update(format_version=4, operator=None)
-    (resumed := MARSADMM([other])).load_state_dict(saved | {"format_version": 4})
+    streak, fall, *_ = map(state.pop, ("streak", "fall", "ceiling", "last", "spread"))
+    assert streak == -4 and fall > 15
+    state["debt"] += 10**4 * fall + 10**8 * streak if version == 4 else 0
+    spare = ((0, streak, fall),) if version == 5 else None
+    saved["param_groups"][0].update(format_version=version, operator=spare)
+    (resumed := MARSADMM([other])).load_state_dict(saved | {"format_version": version})
     lull(optimizer, range(45, 60)), lull(resumed, range(45, 60))
     assert_identical(snapshot(resumed), snapshot(optimizer))
 

@@ -1,8 +1,11 @@
 import geoopt
 import pytest
+import released
 import torch
+import torch.distributed.checkpoint as dcp
 from helpers import SPHERE, STIEFEL, assert_identical, assert_near, point, snapshot, train, twin
 from torch import nn
+from torch.distributed.checkpoint.state_dict import StateDictOptions, set_state_dict
 from torch.nn.functional import embedding
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -78,6 +81,83 @@ def test_l1_on_a_unit_norm_embedding(fused, options):
     assert (layer.weight[:15] == 0).float().mean() > 0.8
     assert_near(layer.weight.norm(dim=1), torch.ones(20), 1e-5)
     assert_near(layer.weight[15:], start[15:], 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16, torch.complex64])
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_each_row_averages_its_own_visits(fused, dtype, by_columns):
+    start = torch.randn(4, 6, dtype=dtype).T
+    x = nn.Parameter(start if by_columns else start.contiguous())
+    optimizer, average, visits = MARSADMM([x], fused=fused), x.detach().cdouble(), torch.zeros(6, 1)
+    for step in range(200):
+        seen = torch.rand(6, 1) < torch.tensor([[1], [0.5], [0.1], [0.02], [step > 180], [0]])
+        x.grad = (seen * (x.detach() - 1 + torch.randn_like(x))).to_sparse(1)
+        optimizer.step()
+        visits += seen
+        average += (
+            seen * 7 / (visits + 6) * (optimizer.state[x].get("master", x).detach() - average)
+        )
+    last = x.detach().clone()
+    with optimizer.finalized():
+        assert_near(x.cdouble(), average, 2e-2 if dtype is torch.bfloat16 else 1e-5)
+        assert torch.equal(x[5], last[5]) and not torch.equal(x[0], last[0])
+
+
+def noisy_rows(optimizer, x, steps, sparse=True):
+    for step in steps:
+        torch.manual_seed(step)
+        gradient = (torch.rand(len(x), 1) < 0.3) * (x.detach() - 1 + torch.randn_like(x))
+        x.grad = gradient.to_sparse(1) if sparse else gradient
+        optimizer.step()
+
+
+@pytest.mark.parametrize("trains_on", [False, True])
+def test_weights_that_are_loaded_are_not_averaged_with_the_old_ones(trains_on):
+    x = nn.Parameter(torch.zeros(50, 4))
+    noisy_rows(optimizer := MARSADMM([x]), x, range(300))
+    with torch.no_grad():
+        x.fill_(-20)
+    noisy_rows(optimizer, x, range(trains_on))
+    optimizer.finalize()
+    assert_near(x, torch.full_like(x, -20), 1 if trains_on else 0)
+
+
+@pytest.mark.parametrize("ends_sparse", [False, True])
+def test_dense_and_sparse_gradients_may_take_turns(ends_sparse):
+    x = nn.Parameter(torch.zeros(50, 4))
+    optimizer = MARSADMM([x])
+    for turn in range(4):
+        noisy_rows(optimizer, x, range(300 * turn, 300 * turn + 300), turn % 2 == ends_sparse)
+        last = (x - 1).norm()
+        with optimizer.finalized():
+            assert (x - 1).norm() < min(last, 0.3 * 200**0.5)
+
+
+@pytest.mark.parametrize("how", ["state_dict", "nested", "flattened"])
+@pytest.mark.filterwarnings("ignore:.*single process")
+def test_the_rows_averages_go_through_a_checkpoint(tmp_path, how):
+    models = [nn.ParameterList([torch.zeros(50, 4)]) for _ in range(2)]
+    first, resumed = (MARSADMM(model.parameters()) for model in models)
+    noisy_rows(first, models[0][0], range(60))
+    if how == "state_dict":
+        torch.save(first.state_dict(), tmp_path / "saved")
+        models[1].load_state_dict(models[0].state_dict())
+        resumed.load_state_dict(torch.load(tmp_path / "saved", weights_only=True))
+    else:
+        flatten = how == "flattened"
+        dcp.save(released.state_of(models[0], first, flatten), checkpoint_id=tmp_path)
+        dcp.load(saved := released.state_of(models[1], resumed, flatten), checkpoint_id=tmp_path)
+        set_state_dict(
+            models[1],
+            resumed,
+            model_state_dict=saved["model"],
+            optim_state_dict=saved["optimizer"],
+            options=StateDictOptions(flatten_optimizer_state_dict=flatten),
+        )
+    for optimizer, model in zip((first, resumed), models):
+        noisy_rows(optimizer, model[0], range(60, 70))
+        optimizer.finalize()
+    assert torch.equal(models[0][0], models[1][0])
 
 
 def test_no_operator_writes_a_whole_table():

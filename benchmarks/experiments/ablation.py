@@ -1,9 +1,9 @@
-"""Switches each part of the default rule off in turn. A ratio above 1 means that the part pays."""
+"""Switches each part of the default rule off in turn. A ratio below 1 means that it does harm."""
 
 import math
 import statistics
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -12,6 +12,9 @@ from unittest import mock
 import pandas as pd
 import torch
 
+from marsadmm_torch._rules.surges import change_of_scale
+
+from ..data.files import MissingDataError
 from ..harness import report
 from ..harness.finetune import EVENTS, OURS, Event, fine_tune
 from ..harness.methods import UNTUNED
@@ -19,29 +22,34 @@ from ..harness.options import Options
 from ..harness.runner import run
 from ..harness.store import Results, Row
 from ..problems import Problem, suite
+from ..problems.endurance import TASKS
 from ..problems.field import PROBLEMS
 from ..problems.pretrained import ENCODER, WHOLE, load
-from . import noisy, prune
+from . import endurance, noisy, prune
 
 # What to set in marsadmm_torch._rules, to be without each part.
 PARTS: dict[str, dict[str, Any]] = {
-    "the debt": {"reach._LARGEST_DEBT": 0},
+    "the debt": {"defaults.weighed": lambda _, onward, __: (math.copysign(2, -onward), 0.0)},
     "discounting a random walk": {"reach._DOUBT": 1e-30},
     "shrinking the reach": {"reach._is_near": lambda *_: False},
     "the limit on noisy steps": {"reach._NOISY_STEP": math.inf},
     "lifting it far from the start": {"reach._farness": lambda *_: 1.0},
     "the limit on the reach": {"reach.OPEN_REACH": math.inf},
-    "clipping": {"surges.LARGEST_SURGE": math.inf, "defaults.LARGEST_SURGE": math.inf},
-    "following a lasting change": {"surges._LASTING": math.inf},
+    "clipping": {"defaults.clip": lambda _, square: square},
+    "raising the ceiling": {"surges._RISE": 1.0},
+    "following a lasting change": {
+        "defaults.change_of_scale": lambda *given: (*change_of_scale(*given)[:2], 1.0)
+    },
+    "the bound": {"defaults.BOUND": 1e9},
     "memories for a force that dies away": {"averages.QUIET": 1e-30},
-    "short squares on a slope": {"defaults.is_sliding": lambda *_: False},
     "the new force's share": {"averages._FRESH": 0.0},
     "the force's share in rho": {"stiffness._NOISE_SHARE": 0.0},
     "the average of points": {"averages.WINDOW": 1e12},
 }
-_FOR_EVENTS = ("clipping", "following a lasting change")
+_FOR_EVENTS = ("clipping", "raising the ceiling", "following a lasting change")
 # Fine-tuning has noise, and no penalty.
-_NOT_FOR_MODELS = ("short squares on a slope", "the force's share in rho")
+_NOT_FOR_MODELS = ("the force's share in rho",)
+_LONG = ("logistic, w8a", "logistic, a rare event", "logistic, breast cancer in raw units")
 _NETWORKS = ("digits network", "mnist network", "mnist CNN", "mnist RNN")
 
 
@@ -74,6 +82,10 @@ def _trials(options: Options) -> Iterator[Trial]:
     for kind, problem, budget in suite.entries(options):
         if kind == "smooth" or (kind == "network" and problem.name.startswith(_NETWORKS)):
             yield Trial(kind, problem.name, partial(_small, problem, budget))
+    for name in () if options.quick else _LONG:
+        with suppress(MissingDataError):
+            problem = TASKS[name].build(options)
+            yield Trial("long run", name, partial(_small, problem, endurance.STEPS))
     for job in () if options.quick else islice(prune.image_jobs(options), 1):
         yield Trial("pruned MLP", job.name, partial(_pruned, job))
     for name in () if options.quick else ("eigenvector on a sphere", "likelihood on SPD", "lasso"):
@@ -118,8 +130,8 @@ def main(options: Options) -> None:
             ratios.setdefault(trial.kind, []).append(without.mean() / whole.mean())
         row = {"without": part}
         for kind, own in ratios.items():
-            worst = f" (worst {max(own):.4g})" * (len(own) > 1)
-            row[kind] = f"{statistics.geometric_mean(own):.4g}{worst}"
+            span = f" ({min(own):.3g} to {max(own):.3g})" * (len(own) > 1)
+            row[kind] = f"{statistics.geometric_mean(own):.3g}{span}"
         table.append(row)
     if table:
         report.show(table, options, "ablation")

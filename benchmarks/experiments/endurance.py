@@ -76,7 +76,9 @@ def _rivals(problem: Problem, sparse: bool) -> list[Method]:
     return [by_rows, *(_given(method, Tensor.to_dense) for method in dense)]
 
 
-def final_loss(problem: Problem, method: Method, settings: Settings, seed: int, steps: int) -> float:
+def final_loss(
+    problem: Problem, method: Method, settings: Settings, seed: int, steps: int
+) -> float:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*float64")  # the loss shows what float32 costs
         return run(problem, method, settings, seed, steps, 1)[0][-1]["objective"]
@@ -133,9 +135,11 @@ def _row(outcome: Outcome) -> tuple[Row, float]:
 
 
 def _summary(label: str, ratios: list[float]) -> list[Row]:
-    figures = {"worst": max, "geometric mean": statistics.geometric_mean} if ratios else {}
+    if not ratios:
+        return []
+    figures = {"worst": max(ratios), "geometric mean": statistics.geometric_mean(ratios)}
     return [
-        {"task": f"**{name}{label}**", "ours over it": f"**{figure(ratios):.3f}**"}
+        {"task": f"**{name}{label}**", "ours over it": f"**{figure:.3f}**"}
         for name, figure in figures.items()
     ]
 

@@ -21,7 +21,7 @@ from ..harness.runner import now
 from ..harness.store import Results, Row
 
 ROUND = 4  # steps: one for each of the gradients
-EARLIER, _EARLIER_COMMIT = "0.4.0", "6b3ec1b"
+EARLIER, _EARLIER_COMMIT = "0.5.0", "9d37e1c"
 _COPIES = 5.5  # with L1, a step reads six tensors like the parameter and writes five
 _LARGE = 100_000  # entries, from which a step is set beside copying its bytes
 TOUCHED = 128  # rows of a sparse gradient

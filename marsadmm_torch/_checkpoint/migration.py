@@ -19,7 +19,6 @@ from .._tensors import STEPS, Group, State
 
 # A flattened checkpoint gives only the keys that the state has, so a template has these too.
 FORMAT_2_NUMBERS = ("length", "lag", "gap", "total_squares")
-FORMAT_5_NUMBERS = ("streak", "fall")
 _PLACE = 10_000  # format 4 has `fall` and `streak` in the higher digits of `debt`
 
 
@@ -36,7 +35,7 @@ def as_saved(state: State) -> State:
 def brought_forward(
     old: State, x: Tensor, group: Group, rule: Rule, geometry: Geometry, terms: Sequence[Term]
 ) -> State:
-    if "debt" in old and "streak" not in old:
+    if isinstance(old.get("debt"), int) and "streak" not in old:
         rest, debt = divmod(old["debt"], _PLACE)
         streak, fall = divmod(rest, _PLACE)
         old = old | {"streak": streak, "fall": fall, "debt": debt}

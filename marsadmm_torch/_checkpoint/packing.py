@@ -16,9 +16,10 @@ from .._ranks.shards import is_dtensor, shared_out, whole
 from .._rules import RULES
 from .._runtime.warn import warn
 from .._tensors import OPTIONAL, Group, State, States, read, working_dtype
-from .migration import FORMAT_5_NUMBERS, as_saved, is_format_2
+from . import adam, spare
+from .migration import as_saved, is_format_2
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 # What a group keeps besides its options. The version is here too, because
 # torch.distributed.checkpoint keeps nothing outside `state` and `param_groups`.
@@ -31,11 +32,8 @@ UNSAID |= {"maximize": False, "decoupled_weight_decay": False}
 
 _SHAPED_LIKE_PARAMETER = {"master", *OPTIONAL, *(key for rule in RULES for key in rule.tensors)}
 _NOT_SAVED = ("penalty", "operator", "fused")
-_SPARE = "operator"  # every format has this key, and no operator is saved
 _OURS_IF_UNSAID = ("penalty_weight", "penalty_only", "skip_nonfinite")
 _GEOOPT_OPTIONS = {"lr", "momentum", "dampening", "weight_decay", "nesterov"}
-_ADAM_OPTIONS = ("lr", "betas", "eps", "weight_decay", "amsgrad")
-_ADAM_SWITCHES = ("amsgrad", "foreach", "capturable", "differentiable")
 
 
 def pack(saved: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
@@ -53,22 +51,16 @@ def pack(saved: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
         "param_groups": [
             _plain(packed)
             | dict.fromkeys(_NOT_SAVED)
-            | {_SPARE: _streaks([states.get(index, {}) for index in packed["params"]])}
+            | {
+                spare.KEY: spare.written(
+                    packed, [states.get(index, {}) for index in packed["params"]]
+                )
+            }
             | {"shapes": [list(param.shape) for param in group["params"]]}
             | {"manifolds": [manifold_name(manifold_of(param)) for param in group["params"]]}
             for packed, group in zip(saved["param_groups"], groups)
         ],
     }
-
-
-def _streaks(states: list[State]) -> tuple[tuple[int, ...], ...] | None:
-    """A copy of those under way, each after its parameter's position.
-
-    torch.distributed.checkpoint loads only the keys that a new optimizer has, and demands them all.
-    So that older formats load, it has no key that they lack, and these numbers need another way in.
-    """
-    found = [(place, own) for place, own in enumerate(states) if own.get("streak")]
-    return tuple((place, *map(own.__getitem__, FORMAT_5_NUMBERS)) for place, own in found) or None
 
 
 def manifold_name(manifold: geoopt.Manifold) -> str:
@@ -96,7 +88,7 @@ def _plain(values: dict[str, Any]) -> dict[str, Any]:
 def unpack(
     saved: dict[str, Any], groups: list[Group], terms: Mapping[Tensor, list[Term]]
 ) -> tuple[list[Group], States]:
-    """The options and state in our checkpoint, RiemannianSGD's or AdamW's. Changes nothing."""
+    """The options and state in our checkpoint, one of geoopt's or AdamW's. Changes nothing."""
     for part in (saved, *saved.get("param_groups", ())):
         if (version := part.get("format_version")) not in (None, *range(1, FORMAT_VERSION + 1)):
             raise ValueError(
@@ -111,16 +103,14 @@ def unpack(
 
     options, states = [], {}
     for packed, group in zip(saved["param_groups"], groups):
-        options.append(_options(packed, group))
-        spare = packed.get(_SPARE)
-        streaks = {place: own for place, *own in spare} if isinstance(spare, tuple) else {}
+        later_options, later_states = spare.read(packed)
+        options.append(_options(later_options | packed, group))
         for position, (index, param) in enumerate(zip(packed["params"], group["params"])):
             state = saved["state"].get(index, {})
             # For a key that a flattened checkpoint lacks, torch gives an empty dict.
             state = {key: value for key, value in state.items() if not isinstance(value, dict)}
-            state = _from_adam(state) if "exp_avg" in state else state
-            if position in streaks:
-                state = dict(zip(FORMAT_5_NUMBERS, streaks[position])) | state
+            state = adam.state_of(state, packed, param) if "exp_avg" in state else state
+            state = later_states.get(position, {}) | state if state else state
             try:
                 _check_parameter(packed, position, param)
                 _check_shapes(state, param, terms[param])
@@ -143,10 +133,10 @@ def upgraded(group: Group) -> Group:
 def _options(packed: Group, group: Group) -> Group:
     if packed.get("differentiable"):
         raise ValueError("the checkpoint has differentiable=True, which MARSADMM cannot be")
-    if packed.keys() >= set(_ADAM_OPTIONS) and "format_version" not in packed:
-        packed = _adam_options(packed, group)
+    if adam.has_saved(packed):
+        packed = adam.options_of(packed, group)
     elif not packed.keys() >= _GEOOPT_OPTIONS:
-        raise ValueError("the checkpoint comes from neither MARSADMM, RiemannianSGD nor AdamW")
+        raise ValueError("the checkpoint comes from neither MARSADMM, geoopt nor AdamW")
     options = {key: group[key] for key in _OURS_IF_UNSAID if key in group}
     options |= {key: value for key, value in packed.items() if key not in ("shapes", "manifolds")}
     options = upgraded(options) | {key: group[key] for key in _NOT_SAVED}
@@ -158,25 +148,10 @@ def _options(packed: Group, group: Group) -> Group:
 
 def _warn_of_unknown(packed: Group, known: set[str]) -> None:
     """Such a key may be the user's own note, so it is kept. But it may be an option too."""
-    known = known | {*_ADAM_OPTIONS, *_ADAM_SWITCHES, "param_names"}
+    known = known | {"betas", "eps", *adam.SWITCHES, "lr_per_point", "param_names"}
     odd = [key for key, value in packed.items() if key not in known and isinstance(value, Real)]
     if odd := [key for key in odd if packed[key] and not is_note_on_an_option(key)]:
         warn(f"the checkpoint has {odd[0]}={packed[odd[0]]}, which has no effect in MARSADMM")
-
-
-def _adam_options(packed: Group, group: Group) -> Group:
-    if packed["amsgrad"] or "stabilize" in packed:
-        raise ValueError("the second moments are amsgrad's or RiemannianAdam's, not AdamW's")
-    options = {"momentum": None, "dampening": 0, "nesterov": False, "adamw": True}
-    options["decoupled_weight_decay"] = group["decoupled_weight_decay"]  # old torch does not say
-    return options | {key: value for key, value in packed.items() if key not in _ADAM_SWITCHES}
-
-
-def _from_adam(state: State) -> State:
-    squares = state["exp_avg_sq"]
-    power = whole(squares.real.float().mean()) if squares.numel() else 0.0
-    found = {"count": int(state["step"]), "power": float(power)}
-    return found | {"force": state["exp_avg"], "squares": squares}
 
 
 def _check_parameter(packed: Group, position: int, param: Tensor) -> None:
@@ -193,6 +168,7 @@ def _check_parameter(packed: Group, position: int, param: Tensor) -> None:
 
 def _check_shapes(state: State, param: Tensor, terms: list[Term]) -> None:
     shapes: dict[str, Any] = dict.fromkeys(_SHAPED_LIKE_PARAMETER, param.shape)
+    shapes["visits"] = param.shape[:1]
     if is_format_2(state):
         del shapes["start"]  # a sketch
     for term in terms:

@@ -10,7 +10,7 @@ from torch.linalg import vector_norm
 from .._checkpoint.migration import is_format_2
 from .._records import Measures
 from .._rules.averages import has_settled, lag_limit
-from .._step.view import View
+from .._step.view import View, held
 
 _FARTHEST_AVERAGE = 0.5  # of the norm of x
 _CHANCE = 1e-5  # at most this share of the entries lands exactly on 0 in a step
@@ -25,8 +25,10 @@ class Centre(NamedTuple):
 def centre_of(view: View, x: Tensor) -> Centre:
     if view.centre is not None:
         return Centre(view.centre.detach().to(x))
-    if (average := _average(view)) is None:
+    if (average := average_of(view)) is None or (view.edited and has_row_averages(view)):
         return Centre(x, view.edited)
+    if has_row_averages(view):
+        return Centre(x, edited=True) if _was_clamped(view, x, average) else Centre(average)
     state, lag = view.state, float(vector_norm(average - x))
     limit = state.get("lag_limit")
     if limit is None:  # format 1
@@ -38,28 +40,37 @@ def centre_of(view: View, x: Tensor) -> Centre:
         limit = lag_limit(Measures(lag=float(state["lag"]), point=point), 0.0)
     if lag > limit or view.edited or _was_clamped(view, x, average):
         return Centre(x, edited=True, replaced=lag > limit)
-    return Centre(x if _has_settled(view, lag) else average)
+    return Centre(x if _has_settled(view, average - x) else average)
 
 
 def settled(view: View) -> Tensor:
     """As `centre_of`, whatever has happened to x since."""
-    x, average = view.point(), _average(view)
-    return x if average is None or _has_settled(view, float(vector_norm(average - x))) else average
+    x, average = view.point(), average_of(view)
+    return x if average is None or _has_settled(view, average - x) else average
 
 
-def _average(view: View) -> Tensor | None:
+def has_row_averages(view: View) -> bool:
+    return held(view.state, "visits") is not None
+
+
+def average_of(view: View) -> Tensor | None:
+    if has_row_averages(view):
+        return view.point() + view.load("average")
     average = view.load("average") if view.state.get("points", 1) else None
     return average if average is not None and average.shape == view.param.shape else None
 
 
-def _has_settled(view: View, lag: float) -> bool:
+def _has_settled(view: View, lag: Tensor) -> bool:
     force = view.load("force")
-    if force is None or "eta" not in view.state:
+    if force is None or "eta" not in view.state or has_row_averages(view):
         return False
-    size = view.param.numel() or 1
     state = view.state if "drive" in view.state else {**view.state, "drive": _power(force)}
     slope = math.hypot(*(view.weight * term.strength(state).slope for term in view.terms))
-    return has_settled(state, slope, lag / math.sqrt(size))
+    # The speed is mostly that of the entries with the largest forces, and so must the lag be.
+    if (squares := view.load("squares")) is not None and squares.any():
+        weights = squares + slope * slope
+        lag = lag * (weights / weights.mean()).sqrt()
+    return has_settled(state, slope, math.sqrt(_power(lag)))
 
 
 def _power(force: Tensor) -> float:

@@ -12,7 +12,7 @@ from .._penalties.ranking import metric
 from .._penalties.terms import Term
 from .._step.view import View, is_new
 from .auxiliary import dual
-from .centre import centre_of
+from .centre import centre_of, has_row_averages
 from .counted import FinalCount, fixed_counts
 from .exchange import with_counts
 from .projection import projection
@@ -31,7 +31,8 @@ def has_work(view: View) -> bool:
     """Whether finalize could change the parameter. It reads no tensor."""
     if view.state.get("points", 0) > 1 or ("average" in view.state and "points" not in view.state):
         return True
-    if view.centre is not None or (view.edited and not view.geometry.is_plain):
+    is_off = view.edited or (view.geometry.is_learnt and not is_new(view.state))
+    if view.centre is not None or has_row_averages(view) or (is_off and not view.geometry.is_plain):
         return True
     trains = view.param.requires_grad or not is_new(view.state)
     return any(t.dual_key in view.state or (trains and t.is_constraint()) for t in view.terms)

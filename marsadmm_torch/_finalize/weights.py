@@ -15,7 +15,7 @@ from .._runtime.warn import warn
 from .._step.plan import Plan
 from .._step.view import View, held, is_template
 from .._tensors import STEPS, States, read, working_dtype, working_point
-from .centre import settled
+from .centre import average_of
 from .final_points import final_points
 
 _SUMS = 61  # prime, so that each sum runs across rows and columns
@@ -209,9 +209,9 @@ def _marks_anew(plan: Plan, states: States, iterates: dict[Tensor, Tensor]) -> d
     for param, iterate in iterates.items():
         mark = marks[param] = _fingerprint(finals.get(param, iterate))
         mark[-1] += (_fingerprint(iterate) - mark)[:-1].norm() / 4
-        view, average = views[param], held(states[param], "average")
-        if average is not None and not is_dtensor(param) and settled(view).equal(view.point()):
-            mark[-1] += (_fingerprint(average) - _fingerprint(iterate))[:-1].norm()  # 0.4 averaged
+        # Earlier releases chose otherwise between the average and the last point.
+        if (average := average_of(views[param])) is not None and not is_dtensor(param):
+            mark[-1] += (_fingerprint(average) - _fingerprint(iterate))[:-1].norm()
     return marks
 
 
@@ -219,6 +219,7 @@ def _start_again(view: View) -> None:
     """Nothing that the state says of the old point may count for the new one."""
     state = view.state
     state["rho"], state["previous"] = 0.0, False
+    state.pop("visits", None)
     if "average" in state:
         state.update({key: first for key, first in view.rule.numbers.items() if key != STEPS})
         local(state["average"]).copy_(working_point(local(view.param), None))

@@ -4,11 +4,13 @@ import geoopt
 from torch import Tensor
 
 from .base import Geometry
-from .birkhoff import Birkhoff
+from .birkhoff import Birkhoff, StableBirkhoff
 from .canonical import CanonicalStiefel
 from .euclidean import Euclidean
 from .folded import Folded, WeightManifold
 from .generic import Generic, unscaled
+from .lorentz import Lorentz
+from .product import Product
 from .sphere import Sphere
 from .stereographic import Stereographic
 from .stiefel import Stiefel
@@ -43,13 +45,22 @@ def geometry_of(param: Tensor, free_metric: bool = False) -> Geometry:
         return fast
     if kind is geoopt.CanonicalStiefel and free_metric:
         return _FAST[geoopt.EuclideanStiefel]
-    if isinstance(unscaled(manifold), geoopt.BirkhoffPolytope):
-        return Birkhoff(manifold)
-    if kind in _STEREOGRAPHIC and not manifold.k.ndim:
-        return Stereographic(manifold)
     if kind not in _FAST or (kind is geoopt.Sphere and manifold.projector is not None):
-        return Generic(manifold)
+        return _generic(manifold, free_metric)
     return _FAST[kind]
+
+
+def _generic(manifold: geoopt.Manifold, free_metric: bool) -> Generic:
+    base = unscaled(manifold)
+    if isinstance(base, geoopt.BirkhoffPolytope):
+        return (StableBirkhoff if free_metric else Birkhoff)(manifold)
+    if type(base) is geoopt.Lorentz:
+        return Lorentz(manifold)
+    if type(base).retr is geoopt.ProductManifold.retr:  # a subclass keeps its own retraction
+        return Product(manifold, [_generic(own, free_metric) for own in base.manifolds])
+    if type(manifold) in _STEREOGRAPHIC and not manifold.k.ndim:
+        return Stereographic(manifold)
+    return Generic(manifold)
 
 
 def _complex_geometry(manifold: geoopt.Manifold) -> Geometry | None:

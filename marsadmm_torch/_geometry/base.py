@@ -1,5 +1,6 @@
 """What the step needs of a manifold."""
 
+import math
 from abc import ABC, abstractmethod
 
 from torch import Tensor
@@ -82,9 +83,17 @@ class Geometry(ABC):
         """The part of a displacement u that is tangent at x."""
         return self.gradient(x, u)
 
+    def way_to(self, x: Tensor, goal: Tensor) -> Tensor:
+        """A tangent vector at x that points to a near goal, and is about as long as the way."""
+        return self.tangent(x, goal - x)
+
     def smallest_entry(self, shape: tuple[int, ...]) -> float:
         """What the entries of a parameter that starts near 0 can be expected to grow to."""
         return 0.0 if self.compact else _SMALLEST_ENTRY
+
+    def fastest(self, shape: tuple[int, ...]) -> float:
+        """The longest step size that the defaults may take, over the distance from the start."""
+        return math.inf
 
     def longest_step(self, shape: tuple[int, ...]) -> float:
         """The norm of a whole parameter's step, beyond which it needs care."""
@@ -100,6 +109,10 @@ class Geometry(ABC):
 
     def measure_gain(self, x: Tensor) -> Tensor | None:
         """`gain` at x, for a geometry where it varies."""
+        return None
+
+    def at_limit(self, x: Tensor) -> Tensor | None:
+        """Flags for the points that their dtype lets go no farther, in a space that has such."""
         return None
 
     def axes(self, ndim: int) -> tuple[Axes, Axes]:

@@ -1,7 +1,6 @@
 """Every other manifold, through geoopt's own methods."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 
 import geoopt
@@ -13,6 +12,8 @@ from torch.linalg import vector_norm
 from .base import Axes, Geometry
 from .canonical import CanonicalStiefel
 from .sphere import Sphere, nearest_unit
+
+_SORTING_STEP = 0.08
 
 
 def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
@@ -47,7 +48,14 @@ class Generic(Geometry):
         return self._settled(x, moved, careful), carried if careful else _if_finite(carried, v)
 
     def transport(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
-        return _transported(self.manifold, start, end, v)
+        try:
+            return self.manifold.transp(start, end, v)
+        except NotImplementedError:
+            if isinstance(unscaled(self.manifold), geoopt.CanonicalStiefel):
+                return CanonicalStiefel().transport(start, end, v)
+            raise NotImplementedError(
+                f"MARSADMM.paper needs transp(x, y, v), which the {self.manifold} lacks"
+            ) from None
 
     def carried(self, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
         if not self.compact and end.isfinite().all():
@@ -56,7 +64,16 @@ class Generic(Geometry):
         return self.tangent(end, v)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return _tangent_part(self.manifold, x, u)
+        """It leaves a tangent vector as it is, which geoopt's `proju` does not always do."""
+        base = unscaled(self.manifold)
+        if isinstance(base, geoopt.Stiefel):
+            return geoopt.EuclideanStiefel().proju(x, u)
+        if isinstance(base, SiegelManifold | geoopt.SymmetricPositiveDefinite):
+            return (u + u.mT) / 2
+        if isinstance(base, geoopt.BirkhoffPolytope):
+            u = u - u.mean(-1, keepdim=True)
+            return u - u.mean(-2, keepdim=True)
+        return u if isinstance(base, geoopt.Stereographic) else base.proju(x, u)
 
     def nearest(self, x: Tensor) -> Tensor:
         return projected(self.manifold, x)
@@ -75,6 +92,12 @@ class Generic(Geometry):
             return super().smallest_entry(shape)
         entries = math.prod(shape[len(shape) - self.manifold.ndim :]) or 1
         return self._radius / math.sqrt(entries)
+
+    def fastest(self, shape: tuple[int, ...]) -> float:
+        """Far out in a hyperbolic space, points can no longer pass each other. So a crowd of them
+        has to spread slowly, and sort itself by direction on the way."""
+        points = math.prod(shape[: len(shape) - self.manifold.ndim]) or 1
+        return max(_SORTING_STEP, points**-0.5) if _is_hyperbolic(self.manifold) else math.inf
 
     def longest_step(self, shape: tuple[int, ...]) -> float:
         return (
@@ -99,6 +122,13 @@ class Generic(Geometry):
             gain, manifold = gain / manifold.scale, manifold.base
         return gain.nan_to_num(1.0, 1.0)
 
+    def at_limit(self, x: Tensor) -> Tensor | None:
+        """geoopt keeps a ball's points this far inside its rim. `algorithm.h` has the same test."""
+        if not isinstance(base := unscaled(self.manifold), geoopt.Stereographic):
+            return None
+        margin = 4e-3 if x.dtype is torch.float32 else 1e-5
+        return -base.k * (x * x).sum(-1, keepdim=True) > (1 - margin) ** 2 - margin / 8
+
     def axes(self, ndim: int) -> tuple[Axes, Axes]:
         if not self.compact:
             return (), ()
@@ -117,6 +147,14 @@ class Generic(Geometry):
         return projected(self.manifold, moved) if off else moved
 
 
+def _is_hyperbolic(manifold: geoopt.Manifold) -> bool:
+    if isinstance(base := unscaled(manifold), geoopt.ProductManifold):
+        return any(map(_is_hyperbolic, base.manifolds))
+    if isinstance(base, geoopt.Stereographic):
+        return bool((base.k < 0).any())
+    return isinstance(base, geoopt.Lorentz)
+
+
 def _radius_of(manifold: geoopt.Manifold) -> float:
     """The length at which the curvature is felt, but at most 1: a flat space has one too."""
     if isinstance(manifold, geoopt.Stereographic):
@@ -131,44 +169,8 @@ def _if_finite(new: Tensor, old: Tensor) -> Tensor:
     return torch.where(new.isfinite().all(), new, old)
 
 
-def _by_factor(
-    function: Callable[..., Tensor], product: geoopt.ProductManifold, *tensors: Tensor
-) -> Tensor:
-    factors = zip(product.manifolds, *map(product.unpack_tensor, tensors))
-    return torch.cat([function(*own).reshape(*tensors[0].shape[:-1], -1) for own in factors], -1)
-
-
 def projected(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
     if type(base := unscaled(manifold)) is geoopt.ProductManifold:
-        return _by_factor(projected, base, x)
+        parts = map(projected, base.manifolds, base.unpack_tensor(x))
+        return torch.cat([own.reshape(*x.shape[:-1], -1) for own in parts], -1)
     return manifold.projx(nearest_unit(x) if isinstance(base, geoopt.Sphere) else x.clone())
-
-
-def _transported(manifold: geoopt.Manifold, start: Tensor, end: Tensor, v: Tensor) -> Tensor:
-    try:
-        return manifold.transp(start, end, v)
-    except NotImplementedError:
-        if isinstance(base := unscaled(manifold), geoopt.ProductManifold):
-            return _by_factor(_transported, base, start, end, v)
-        if isinstance(base, geoopt.CanonicalStiefel):
-            return CanonicalStiefel().transport(start, end, v)
-        raise NotImplementedError(
-            f"MARSADMM.paper needs transp(x, y, v), which the {manifold} lacks"
-        ) from None
-
-
-def _tangent_part(manifold: geoopt.Manifold, x: Tensor, v: Tensor) -> Tensor:
-    """It leaves a tangent vector as it is, which geoopt's `proju` does not always do."""
-    base = unscaled(manifold)
-    if isinstance(base, geoopt.ProductManifold):
-        return _by_factor(_tangent_part, base, x, v)
-    if isinstance(base, geoopt.Stiefel):
-        return geoopt.EuclideanStiefel().proju(x, v)
-    if isinstance(base, SiegelManifold | geoopt.SymmetricPositiveDefinite):
-        return (v + v.mT) / 2
-    if isinstance(base, geoopt.BirkhoffPolytope):
-        v = v - v.mean(-1, keepdim=True)
-        return v - v.mean(-2, keepdim=True)
-    if isinstance(base, geoopt.Stereographic):
-        return v
-    return base.proju(x, v)

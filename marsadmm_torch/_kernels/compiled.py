@@ -155,6 +155,15 @@ def form_for(job: Job) -> bytes | None:
     return form_of(job.setup.geometry, job.x.shape, job.x.stride(), job.x.dtype)
 
 
+def average_rows(
+    lags: Tensor, visits: Tensor, table: Tensor, rows: Tensor, moved: Tensor, window: float
+) -> bool:
+    """`_step/rows.py` in one call. False if the C++ cannot take these tensors."""
+    if not (native and table.is_cpu):
+        return False
+    return native.average_rows(*map(to_dlpack, (lags, visits, table, rows, moved)), window)
+
+
 def put_rows(table: Tensor, rows: Tensor, part: Tensor) -> None:
     """table[rows] = part, by whole rows where torch would go entry by entry."""
     if (

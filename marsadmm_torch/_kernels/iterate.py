@@ -97,7 +97,7 @@ def _averaged(t: Chunk, c: Columns) -> dict[int, Tensors]:
         excesses = {}
     if t.squares is not None and t.is_plain():  # one operator scales and moves
         lists.times_(t.x, c["undecayed"])
-        lists.add_quotient_(t.x, direction, _scales(t, c), c["minus_eta"])
+        lists.add_quotient_(t.x, direction, _scales(t, c, direction), c["minus_eta"])
         _hold_zeros(t, t.x)
     else:
         direction = _scale(t, c, direction)
@@ -140,7 +140,7 @@ def _scale(t: Chunk, c: Columns, direction: Tensors) -> Tensors:
     """The step for a direction."""
     if t.squares is None:
         return lists.times(direction, c["minus_eta"])
-    step = list(torch._foreach_div(direction, _scales(t, c)))
+    step = list(torch._foreach_div(direction, _scales(t, c, direction)))
     if t.orthogonalised:
         (step,) = on_manifolds(
             lambda own, u, v: (own.orthogonalised(u, v),), t.jobs, direction, step
@@ -163,11 +163,20 @@ def _update_squares(t: Chunk, c: Columns, force: Tensors) -> None:
         lists.add_product_(t.squares, force, force, c["squares_added"])
 
 
-def _scales(t: Chunk, c: Columns) -> Tensors:
+def _scales(t: Chunk, c: Columns, direction: Tensors) -> Tensors:
+    """What the direction is divided by: enough to keep the quotient within its bound."""
     scales = list(torch._foreach_add(t.squares, c["floor_squared"]))
     torch._foreach_sqrt_(scales)
     if not lists.all_are(c["epsilon"], 0):
         torch._foreach_add_(scales, c["epsilon"])
+    if t.jobs[0].setup.rule.automatic:
+        if t.is_generic():
+            powers = [j.setup.geometry.squares(x, u) for j, x, u in zip(t.jobs, t.x, direction)]
+            sizes = list(torch._foreach_sqrt(powers))
+        else:
+            sizes = list(torch._foreach_abs(direction))
+        torch._foreach_div_(sizes, c["bound"])
+        torch._foreach_maximum_(scales, sizes)
     return scales
 
 

@@ -30,6 +30,8 @@ class Setup:
     is_weighted: bool  # some term is no count of zeros
     is_rotation: bool  # it is square and orthogonal
     smallest_entry: float  # see Facts
+    fastest: float  # see Facts
+    entry_step: float  # see Facts
     eps: float  # of the dtype that it is stepped in
     cut: Cut | None  # if the tensors are shards
     keys: tuple[str, ...]  # of the tensors in its state

@@ -90,6 +90,8 @@ def _of_manifolds(chunk: list[Job]) -> Iterator[Reading]:
         wanted = job.setup.terms or job.setup.rule.estimator == AVERAGE
         if wanted and (gain := job.setup.geometry.measure_gain(job.x)) is not None:
             yield Reading(job, "gain", gain)
+        if (held := job.setup.geometry.at_limit(job.x)) is not None:
+            yield Reading(job, "held", held.sum(dtype=job.x.dtype.to_real()))
         if _in_metric(job):
             geometry, x = job.setup.geometry, job.x
             gradient = geometry.gradient(x, job.gradient.to(x.dtype))
@@ -162,9 +164,11 @@ def multiplier(job: Job, term: Term) -> Tensor:
 def _onward(chunk: list[Job], xs: Tensors) -> list[Reading]:
     """<g - A' lambda, the tangent part of the way back to the start>"""
     first, options = chunk[0], chunk[0].options
-    ways = lists.minus(listed(chunk, "start"), xs)
-    if not first.setup.geometry.is_plain:
-        (ways,) = on_manifolds(lambda geometry, x, u: (geometry.tangent(x, u),), chunk, xs, ways)
+    starts = listed(chunk, "start")
+    if first.setup.geometry.is_plain:
+        ways = lists.minus(starts, xs)
+    else:
+        (ways,) = on_manifolds(lambda geometry, x, y: (geometry.way_to(x, y),), chunk, xs, starts)
     forces = cast([job.gradient for job in chunk], xs)
     if options.weight_decay:
         forces = list(torch._foreach_add(forces, xs, alpha=options.sign * options.weight_decay))

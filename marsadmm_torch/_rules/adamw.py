@@ -21,12 +21,13 @@ def decide(
     options: Options, facts: Facts, old: Numbers, measures: Measures, c: Coefficients
 ) -> dict[str, Any]:
     """The averages are stored with their bias, as AdamW's are, so the coefficients correct it."""
-    steps, lr = old[STEPS] + 1, options.lr
+    share = facts.entry_step if options.group.get("lr_per_point") else 1.0
+    steps, lr = old[STEPS] + 1, share * options.lr
     first, second = map(float, options.group["betas"])
     first_bias, second_bias = 1 - first**steps, 1 - second**steps
     power = second * old["power"] + (1 - second) * measures.gradient / facts.size
     floor = floor_of(options.penalty_weight * facts.slope, facts, power / second_bias)
-    step = max(lr, deepest_cut(facts) * options.peak_lr)
+    step = max(lr, deepest_cut(facts) * share * options.peak_lr)
     rho, dual_share = spring(facts, measures, step, floor, power / second_bias, old[STEPS])
 
     set_step(c, options, facts, lr, rho)

@@ -5,41 +5,54 @@ from math import sqrt
 
 from .._records import Coefficients, Facts, Measures
 from .common import Numbers
+from .reach import period_of
+from .surges import LOWEST_CEILING
 
-LONGEST_MEMORY, QUIET_MEMORY = 100, 20
 QUIET = 1 / 7  # of the motion under pure noise, which is about alpha
 WINDOW = 7  # the average of points covers about the last seventh of the run
+_LONGEST_MEMORY = 100
 _FRESH = 0.6  # times the root of alpha: the share of the step that follows the new force alone
 _ROUNDING = 5e-6
 
 
 @lru_cache(maxsize=64)  # most parameters have taken as many steps
-def force_weight(steps: int) -> float:
+def fading_weight(steps: int) -> float:
     """alpha: short memory while the point moves fast, and long once noise is what is left."""
-    return min(max(2.5 * steps**-0.8, 1 / LONGEST_MEMORY), 1.0)
+    return min(2.5 * steps**-0.8, 1.0)
+
+
+def force_weight(steps: int) -> float:
+    """alpha for a step size that does not fall, under which an ever longer memory would ring."""
+    return max(fading_weight(steps), 1 / _LONGEST_MEMORY)
+
+
+def steadied(old: float, new: float, size: int, points: int) -> float:
+    """The average force's mean square. In a few entries it is often small by chance, so there it is
+    a geometric mean over several reviews."""
+    weight = min(sqrt(size) * period_of(points) * fading_weight(points), 1.0) if old else 1.0
+    return old ** (1 - weight) * new**weight
 
 
 def memories(
-    steps: int, momentum: float | None, noise: float, drive: float, slope: float
-) -> tuple[float, float]:
-    """The new force's weights in its average, and in that of its squares.
+    steps: int, momentum: float | None, noise: float, drive: float, slope: float, ceiling: float
+) -> tuple[float, float, bool]:
+    """The new force's weights in its average and in its squares, and whether it has died away.
 
-    Where the force dies away, a long memory rings, and squares that faded would blow the force up
-    again, unless a penalty holds a share of the scale.
+    Where it has, a long memory rings, and squares that faded would blow the force up again, unless
+    a penalty holds a share of the scale. Both weights tend to 0, so no batch sets its own scale.
     """
-    alpha = force_weight(steps) if momentum is None else max(1 - momentum, 1 / steps)
-    scale, quiet = noise + slope * slope, alpha * QUIET
-    motion = 2 * drive / scale if scale else 0.0
-    if motion >= quiet:
-        return alpha, alpha / 2 if alpha * steps > 2 else 1 / steps
-    held = slope / (sqrt(noise) + slope) if slope else 0.0
-    least = (1 - motion / quiet) / QUIET_MEMORY if momentum is None else 0.0
-    return max(alpha, least), max(1 / steps, min(motion + held, quiet) / QUIET / 2)
-
-
-def is_sliding(square: float, drive: float, squared_lag: float, eta: float) -> bool:
-    """Whether x is on its way down a slope without noise. Old squares would only hold it back."""
-    return drive > square / 4 and squared_lag > eta * eta
+    fading = fading_weight(steps)
+    alpha = fading if momentum is None else max(1 - momentum, 1 / steps)
+    gamma = min(fading, alpha) / 2 if alpha * steps > 2 else 0.0
+    # Between rare, large gradients the average is small, though nothing has died away.
+    scale, quiet = noise + slope * slope, alpha * QUIET * LOWEST_CEILING / ceiling
+    motion = 2 * drive / scale / quiet if scale else 0.0
+    if motion >= 1:
+        return alpha, max(gamma, 1 / steps), False
+    if momentum is None:
+        alpha = max(alpha, (1 - motion) * _FRESH * sqrt(alpha))
+    alive = motion + (slope / (sqrt(noise) + slope) / quiet if slope else 0.0)
+    return alpha, max(gamma * min(alive, 1.0), 1 / steps), alive < 1
 
 
 def point_weight(points: int, facts: Facts, measures: Measures) -> float:
@@ -57,8 +70,8 @@ def has_settled(state: Numbers, slope: float, lag: float) -> bool:
     only trails behind it.
     """
     drive, noise, points = state["drive"], state.get("noise"), state.get("points") or 1
-    # Under a penalty the squares fade, and x may swing too fast for the average force to show.
-    if noise and not slope and 2 * drive < QUIET**2 * force_weight(points) * noise:
+    # Where the loss is stiff, noise or a swing shows in the average force only as alpha^2.
+    if noise and 2 * drive < (QUIET * force_weight(points)) ** 2 * noise:
         return True
     speed = state["eta"] * sqrt(drive / (noise + slope * slope) if noise else drive)
     return 3 * speed * points < WINDOW * lag

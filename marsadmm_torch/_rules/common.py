@@ -9,6 +9,7 @@ from typing import Any
 from .._records import Coefficients, Facts, Measures
 from .._tensors import STEPS, Group
 
+RECENT = 4  # what the defaults learn of the noise fades over a quarter of the run
 _DEEPEST_CUT = 0.1
 
 Numbers = Mapping[str, Any]

@@ -6,20 +6,20 @@ from typing import Any
 from .._records import AVERAGE, Coefficients, Facts, Measures
 from .._tensors import STEPS
 from .averages import (
-    QUIET_MEMORY,
-    is_sliding,
+    fading_weight,
     lag_limit,
     memories,
     point_weight,
     set_averages,
+    steadied,
     was_set,
 )
 from .common import Numbers, Options, Rule, Start, deepest_cut, scaled_length, set_step
-from .reach import DELAY, FIRST_REACH, reviewed, typical_entry
+from .reach import DELAY, FIRST_REACH, reviewed, typical_entry, weighed
 from .stiffness import floor_of, spring, stiffening
-from .surges import LARGEST_SURGE, judged
+from .surges import LOWEST_CEILING, caution, change_of_scale, clip, next_ceiling
 
-_ROW_WEIGHT = 0.3  # of one visit, in a sparse row's average force
+BOUND = 3.0  # times the step size: the most that an entry moves
 
 
 def decide(
@@ -33,31 +33,36 @@ def decide(
     # While the gradients pause, no time passes, and nothing is learnt of their size.
     elapsed = 1 if square or not old["power"] else 0
 
-    reach, debt, wandered = old["reach"], old["debt"], old["wandered"]
-    noise, drive = old["noise"], old["drive"]
+    points, slope = old["points"] + elapsed or 1, options.penalty_weight * facts.slope
+    age = steps + 1 if by_rows else points
+    clipped = clip(old, square)
+    share = sqrt(clipped / square) if clipped < square else 1.0
+
+    reach, wandered, noise, drive = old["reach"], old["wandered"], old["noise"], old["drive"]
+    debt, spread = old["debt"], old["spread"]
     if measures.squares and reach and elapsed:
-        reach, debt, wandered = reviewed(old, facts, measures)
-        noise, drive = measures.squares / size, measures.memory / size
+        debt, spread = weighed(old, share * measures.onward, age)
+        reach, wandered = reviewed(old, debt, facts, measures)
+        noise = measures.squares / size
+        drive = steadied(drive, measures.memory / size, size, points)
     elif not reach and measures.violation < 2:  # far off the manifold, sizes mislead
         reach = FIRST_REACH * typical_entry(facts, measures)
-    points, slope = old["points"] + elapsed or 1, options.penalty_weight * facts.slope
     step = reach if by_rows else reach / sqrt(DELAY + old["clock"])
+    step *= caution(old["ceiling"])
     eta = lr * step
 
     if by_rows:
-        alpha, forgotten = _ROW_WEIGHT, 1.0
+        alpha, forgotten, died = 1.0, max(fading_weight(age) / 2, 1 / age), True
     else:
-        alpha, forgotten = memories(points, options.momentum, noise, drive, slope)
+        alpha, forgotten, died = memories(
+            points, options.momentum, noise, drive, slope, old["ceiling"]
+        )
     # A force that dies away has kept its scale, and so has the multiplier of a count.
-    may_fall = forgotten >= alpha / 2 and not (facts.pulled_to_count or by_rows)
-    usual, streak, fall, drop = judged(old, square, may_fall)
-    clipped = LARGEST_SURGE * usual if square > LARGEST_SURGE * usual > 0 else square
-    if forgotten < 1 / QUIET_MEMORY and is_sliding(
-        square, drive, measures.lag / (size * gain), step
-    ):
-        forgotten = 1 / QUIET_MEMORY
-    forgotten, noise, drive = elapsed * forgotten, drop * noise, drop * drive
-    power = usual + forgotten * (clipped - usual)
+    may_fall = not (died or facts.pulled_to_count)
+    is_far = drive > square and measures.lag > size * gain * eta * eta
+    streak, fall, change = change_of_scale(old, square, may_fall, is_far)
+    forgotten, noise, drive = elapsed * forgotten, change * noise, change * drive
+    power = change * old["power"] * (1 - forgotten) + forgotten * clipped
 
     floor = floor_of(slope, facts, power / gain)
     felt = power if by_rows or facts.constrained else noise or power
@@ -68,29 +73,33 @@ def decide(
 
     set_step(c, options, facts, eta, rho)
     set_averages(c, alpha, options.trust, point_weight(points, facts, measures))
-    if clipped < square:
-        c.sign *= sqrt(clipped / square)
+    c.sign, c.bound = share * c.sign, BOUND
     c.dual_added, c.length = alpha * dual_share, scaled_length(facts, eta)
     c.floor = floor = floor * sqrt(gain)
-    c.squares_decay, c.squares_added, c.rescale = drop * (1 - forgotten), forgotten, sqrt(drop)
+    c.squares_decay, c.squares_added = change * (1 - forgotten), forgotten
+    c.rescale = sqrt(min(change, 1.0))  # a rise may be an instability, which must not be sustained
     # A penalty acts entry by entry, and so needs a step that is scaled that way.
     c.orthogonalised = facts.is_rotation and hypot(floor, sqrt(power)) == sqrt(power)
-    walked = elapsed * eta * eta * noise / (noise + floor * floor) if noise else 0.0
+    walked = elapsed * eta * eta * noise / (noise + floor * floor) if noise and streak >= 0 else 0.0
     if by_rows:  # a row has no clock: its squares add up, and shorten its steps
-        c.squares_decay, points = 1.0, 0
+        c.squares_decay, c.squares_added, c.rescale, points = 1.0, 1.0, 1.0, 0
     return {
         STEPS: steps + 1,
         "points": points,
         "rho": rho,
         "eta": eta,
-        "lag_limit": lag_limit(measures, eta * sqrt(size * gain)),
+        "lag_limit": lag_limit(measures, BOUND / 2 * eta * sqrt(size * gain)),
         "reach": reach,
-        "clock": old["clock"] + elapsed * lr**1.5,  # short steps use up less of the decay
-        "wandered": _ROW_WEIGHT * walked if by_rows else wandered + walked,
+        # Short steps use up less of the decay. A table counts the visits of a mean row.
+        "clock": old["clock"] + elapsed * facts.visited * lr**1.5,
+        "wandered": walked if by_rows else wandered + walked,
         "power": power,
-        "streak": 0 if by_rows else streak,
+        "ceiling": next_ceiling(old, square, streak, age) if elapsed else old["ceiling"],
+        "last": square or old["last"],
+        "streak": streak,
         "fall": fall,
         "debt": debt,
+        "spread": spread * sqrt(change),
         "noise": noise,
         "drive": drive,
     }
@@ -114,10 +123,13 @@ DEFAULTS = Rule(
         "clock": 0.0,
         "wandered": 0.0,  # the squared distance of a random walk with the same steps
         "power": 0.0,  # the mean square of the gradient's entries
-        "streak": 0,  # surges in a row, or else minus the lulls
+        "ceiling": LOWEST_CEILING,  # times the power: a gradient is clipped to that
+        "last": 0.0,  # the last gradient's mean square
+        "streak": 0,  # the number of clipped gradients in a row, or minus that of small ones
         "fall": 0,  # in halvings of the square, at the first of a streak of small gradients
         # As of the last review:
-        "debt": 0,  # the verdicts against going on, less those for it
+        "debt": 0.0,  # the evidence against going on, in standard deviations
+        "spread": 0.0,  # that standard deviation
         "noise": 0.0,  # the mean of the squares s
         "drive": 0.0,  # the mean square of the average force
     },

@@ -1,24 +1,54 @@
-"""Unusual gradients: one that is far larger than usual is clipped, unless that size lasts."""
+"""Unusual gradients: one far larger than usual is clipped, and a lasting change is followed.
+
+Sizes are mean squares. The ceiling is the most that one may be, as a multiple of the usual one.
+"""
 
 from math import frexp
 
-from .common import Numbers
+from .common import RECENT, Numbers
 
-LARGEST_SURGE = 4.0  # of the gradient's square over its usual one
-_SMALLEST_LULL = 1 / 16
-_LASTING = 9  # gradients in a row
+LOWEST_CEILING = 4.0
+_RISE = 1.3  # each streak of clipped gradients raises the ceiling to this power
 
 
-def judged(old: Numbers, square: float, may_fall: bool) -> tuple[float, int, int, float]:
-    """The usual square, the new `streak` and `fall`, and the factor of a lasting fall."""
-    usual, streak = old["power"], old["streak"]
-    if square > LARGEST_SURGE * usual > 0:
-        streak = max(streak, 0) + 1
-        return (square, 0, 0, 1.0) if streak == _LASTING else (usual, streak, 0, 1.0)
-    if not (0 < square < _SMALLEST_LULL * usual and (streak < 0 or may_fall)):
-        return usual, 0, 0, 1.0
-    streak = min(streak, 0) - 1
-    fall = frexp(usual / square)[1] if streak == -1 else old["fall"]
-    # What falls after the first lull is convergence.
-    drop = max(square / usual, 0.5**fall) if streak == -_LASTING else 1.0
-    return drop * usual, streak, fall, drop
+def clip(old: Numbers, square: float) -> float:
+    limit = old["ceiling"] * old["power"]
+    return limit if square > limit > 0 else square
+
+
+def next_ceiling(old: Numbers, square: float, streak: int, steps: int) -> float:
+    """A few surges raise it little, and a dozen as far as they ask.
+
+    It sinks only as a power of the steps, so ever fewer gradients are clipped.
+    """
+    if streak == 1:
+        most = LOWEST_CEILING + steps  # no one of that many squares is more times their mean
+        return min(old["ceiling"] ** _RISE, LOWEST_CEILING * square / old["power"], most)
+    return max(old["ceiling"] * steps / (steps + RECENT), LOWEST_CEILING)
+
+
+def caution(ceiling: float) -> float:
+    """A factor of the step size. A gradient that is let through at a high ceiling throws x far."""
+    return min(LOWEST_CEILING**2 / ceiling, 1.0) ** (1 / 3)
+
+
+def change_of_scale(
+    old: Numbers, square: float, may_fall: bool, is_far: bool
+) -> tuple[int, int, float]:
+    """The new `streak` and `fall`, and the factor by which the loss's square has changed for good.
+
+    A high ceiling tells of rare, large gradients, between which long and deep lulls are normal.
+    """
+    usual, ceiling = old["power"], old["ceiling"]
+    if square > ceiling * usual > 0:
+        streak = max(old["streak"], 0)
+        return (streak + 1, 0, 1.0) if streak < 2 * LOWEST_CEILING else (0, 0, square / usual)
+    # A gradient that shrinks step by step is converging, unless x still has far to go.
+    streak, before = min(old["streak"], 0), usual if is_far else min(old["last"], usual)
+    starts = may_fall and LOWEST_CEILING * square < before
+    if not (0 < square * ceiling * ceiling < usual and (streak or starts)):
+        return 0, 0, 1.0
+    fall = old["fall"] if streak else frexp(before / square)[1]
+    if -streak < 2 * ceiling:
+        return streak - 1, fall, 1.0
+    return streak - 1, 0, max(square / usual, 0.5**fall)  # with `fall` at 0, it drops only once

@@ -1,7 +1,7 @@
 """What is checked when a group is added, and between measuring and moving."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -16,8 +16,6 @@ from .._rules import PAPER
 from .._runtime.warn import warn
 from .._tensors import STEPS, Group, overlapping
 from .view import View
-
-_CLIPPED_STEPS = 20
 
 
 def check_group(group: Group, lazy_views: Iterable[View]) -> None:
@@ -110,36 +108,3 @@ def warn_if_off_manifold(groups: list[Group], job: Job) -> None:
             f"{describe(groups, param)} is not on its {manifold_of(param)}. After nn.init or "
             "loading weights, call optimizer.stabilize(), or param.proj_() under no_grad."
         )
-
-
-class Advice:
-    """Warnings that an optimizer gives once."""
-
-    def __init__(self) -> None:
-        self._told_of_clipping = False
-        self._norm = self._checksum = 0.0
-        self._clipped = 0
-
-    def watch_clipping(self, jobs: Sequence[Job]) -> None:
-        """Clipping shows as gradients that change while their norm stays at a round number."""
-        checksum = square = 0.0
-        for job in jobs:
-            checksum, square = checksum + job.measures.checksum, square + job.measures.gradient
-        norm = math.sqrt(square)
-        clipped = (
-            abs(norm - self._norm) < 2e-5 * norm
-            and abs(checksum - self._checksum) > 1e-4 * norm
-            and abs(float(f"{norm:.2g}") - norm) < 2e-5 * norm
-        )
-        self._norm, self._checksum = norm, checksum
-        if clipped or self._clipped:
-            self._clipped = self._clipped + 1 if clipped else max(self._clipped - 3, 0)
-        if self._clipped < _CLIPPED_STEPS or self._told_of_clipping:
-            return
-        if any(job.facts.slope * job.options.penalty_weight for job in jobs):
-            self._told_of_clipping = True
-            warn(
-                f"the gradients are clipped to norm {norm:.2g} at nearly every step. That shrinks "
-                "the loss but not the penalty, which is then stronger than its weight says. Turn "
-                "clipping off (max_grad_norm=0 for Hugging Face's Trainer), or raise its limit."
-            )

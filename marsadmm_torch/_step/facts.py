@@ -30,6 +30,8 @@ def facts_of(setup: Setup, state: State, size: int, by_rows: bool) -> Facts:
         eps=setup.eps,
         compact=geometry.compact,
         smallest_entry=setup.smallest_entry,
+        fastest=setup.fastest,
+        entry_step=setup.entry_step,
         is_rotation=setup.is_rotation,
         gain=geometry.gain,
         scale=geometry.scale,
@@ -44,4 +46,5 @@ def facts_of(setup: Setup, state: State, size: int, by_rows: bool) -> Facts:
         removed=removed,
         pulled_to_count=pulled_to_count,
         by_rows=by_rows,
+        visited=size / (setup.param.numel() or 1) if by_rows else 1.0,
     )

@@ -170,7 +170,7 @@ def _job_of(
         raise ValueError(f"its gradient has shape {tuple(gradient.shape)}")
     if by_rows:
         rows, gradient = _touched(gradient)
-        tensors.pop("average", None)  # rows come and go, so they have none
+        tensors.pop("average", None)  # `rows.py` keeps theirs
     gradient = as_real_if(setup.as_real, gradient)
     job = Job(
         setup=setup,
@@ -186,7 +186,7 @@ def _job_of(
         point=point,
         x=point,
         gradient=gradient,
-        reviews=group.rule.automatic and (by_rows or has_review(state["points"])),
+        reviews=group.rule.automatic and has_review(state[STEPS if by_rows else "points"]),
         rows=rows,
     )
     if by_rows:

@@ -23,7 +23,8 @@ from .._rules import rule_of
 from .._rules.common import Options
 from .._runtime.precision import exact_maths
 from .._tensors import Group, State
-from .checks import Advice, check_group, warn_of_shared_memory
+from .advice import Advice
+from .checks import check_group, warn_of_shared_memory
 from .layout import StateLayout
 from .view import LastStep, View
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._geometry import Geometry, geometry_of, manifold_of
+from .._geometry.moments import entry_step
 from .._kernels import has_gaps, kernel_for
 from .._kernels.job import Setup
 from .._options import check_parameter
@@ -49,6 +50,8 @@ def setup_of(param: Tensor, group: Group, rule: Rule, terms: Sequence[Term]) -> 
         is_weighted=not all(term.is_count for term in terms),
         is_rotation=along == across > 1 and not geometry.is_generic,
         smallest_entry=geometry.smallest_entry(param.shape),
+        fastest=geometry.fastest(param.shape),
+        entry_step=entry_step(manifold_of(param), param.shape),
         eps=torch.finfo(dtype).eps,
         cut=cut,
         keys=(*_keys(group, geometry, rule, terms), *["master"] * (dtype is not param.dtype)),

@@ -2,7 +2,8 @@
 
 import torch
 
-from .._checkpoint.migration import FORMAT_2_NUMBERS, FORMAT_5_NUMBERS
+from .._checkpoint.migration import FORMAT_2_NUMBERS
+from .._checkpoint.spare import LATER_KEYS
 from .._ranks.shards import laid_out_as, local
 from .._runtime.precision import exact_maths
 from .._tensors import OPTIONAL, States, working_point
@@ -29,7 +30,7 @@ def lay_out(plan: Plan, states: States) -> None:
             for slot in group.slots:
                 if (param := slot.param).grad is not None:
                     state = idle_job(group, slot, None, create=True).state
-                    state = {k: own for k, own in state.items() if k not in FORMAT_5_NUMBERS}
+                    state = {k: own for k, own in state.items() if k not in LATER_KEYS}
                     x = working_point(local(param), None)
                     spare = {key: laid_out_as(param, x.clone()) for key in OPTIONAL}
                     states[param].update(state | spare | _SPARE_NUMBERS)

@@ -12,17 +12,20 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
+from .._geometry import manifold_of
 from .._kernels import Batch, batches_of, compiled, copies, measure, tensor
 from .._kernels.job import Job
 from .._kernels.measure import Reading
 from .._ranks.shards import laid_out_as, local
-from .._rules import PAPER, correction, paper
+from .._rules import MOMENTUM, PAPER, correction, paper
 from .._runtime.precision import exact_maths
+from .._runtime.restoring import restored
 from .._runtime.signals import uninterrupted
 from .._tensors import States, read, working_point
 from . import checks, supports
 from .gather import gather, prepare
 from .plan import GroupPlan, Plan
+from .rows import average_rows
 
 Write = Callable[[], object]
 
@@ -43,7 +46,7 @@ NO_CLOSURE = Earlier()
 class _Writes:
     """What a step will do besides moving, once it is sure to be taken."""
 
-    __slots__ = ("after", "before", "numbers", "on_trial", "targets")
+    __slots__ = ("after", "before", "in_turn", "numbers", "on_trial", "targets")
 
     def __init__(self) -> None:
         self.before: list[Write] = []
@@ -51,6 +54,7 @@ class _Writes:
         self.targets: list[dict[str, Any]] = []  # states and groups
         self.numbers: list[dict[str, Any]] = []  # that each of those is to have
         self.on_trial: dict[Job, bool] = {}  # moved on copies first, and whether with care
+        self.in_turn: set[Tensor] = set()  # see `_stepped_in_turn`
 
 
 def take_step(plan: Plan, states: States, earlier: Earlier = NO_CLOSURE) -> bool:
@@ -83,12 +87,14 @@ def _step(
         return checks.refuse(plan.option_groups(), spoilt[0])
 
     todo = _Writes()
+    if not is_ready:
+        todo.in_turn = _stepped_in_turn(jobs)
     for group, own in zip(plan.groups, by_group):
         _decide(group, own, todo, is_whole=not (jobs and jobs[0].measures.accumulated))
         if group.has_count and jobs:
             todo.before += supports.choose(group, own, states, peers)
     if todo.on_trial:
-        if spoilt := _try_out(plan, todo.on_trial):
+        if spoilt := _try_out(plan, todo):
             return checks.refuse(plan.option_groups(), spoilt[0])
         batches = batches_of([job for job in jobs if job not in todo.on_trial])
     for batch in batches:
@@ -109,7 +115,7 @@ def _step(
         peers.align(_due_for_aligning(jobs))
     for group, own in zip(plan.groups, by_group):
         group.note_step(own)
-    plan.advice.watch_clipping(jobs)
+    plan.advice.watch(jobs, plan.option_groups)
     return True
 
 
@@ -124,9 +130,19 @@ def _not_finite(plan: Plan, jobs: list[Job]) -> Sequence[Job | None]:
     return spoilt + [None] * plan.peers.on_any_rank(bool(spoilt)) if plan.peers.zero else spoilt
 
 
+def _stepped_in_turn(jobs: list[Job]) -> set[Tensor]:
+    """The points and learnt curvatures that have RiemannianSGD's iterates.
+
+    It steps one parameter after another, so a point sees a curvature's step if that comes first.
+    """
+    setups = [job.setup for job in jobs if job.setup.geometry.is_learnt]
+    points = [setup.param for setup in setups if setup.rule is MOMENTUM and not setup.terms]
+    return {param for point in points for param in (point, *manifold_of(point).parameters())}
+
+
 def _decide(group: GroupPlan, jobs: list[Job], todo: _Writes, is_whole: bool) -> None:
     """`is_whole`: the gradients are of this batch alone."""
-    options, rule, total = group.options, group.rule, 0.0
+    options, rule, in_turn, total = group.options, group.rule, todo.in_turn, 0.0
     for job in jobs:
         m, c, facts, setup = job.measures, job.coefficients, job.facts, job.setup
         new = rule.decide(
@@ -139,7 +155,8 @@ def _decide(group: GroupPlan, jobs: list[Job], todo: _Writes, is_whole: bool) ->
         if setup.boxes:
             todo.after.append(partial(copies.clamp, job))
         # The compiled kernel runs the user's code before it writes.
-        if (risky := checks.is_risky(job)) or (setup.may_raise and job.kernel != compiled.NAME):
+        may_raise = setup.may_raise and job.kernel != compiled.NAME
+        if (risky := checks.is_risky(job)) or may_raise or (in_turn and setup.param in in_turn):
             todo.on_trial[job] = risky or not all(term.trusted for term in setup.terms)
             with exact_maths():
                 if job.rows is None:  # rows are copies already
@@ -167,12 +184,15 @@ def _start_here(job: Job) -> None:
     job.tensors["start"].copy_(copies.value_of(job))
 
 
-def _try_out(plan: Plan, on_trial: dict[Job, bool]) -> list[Job]:
+def _try_out(plan: Plan, todo: _Writes) -> list[Job]:
     """A step that might go wrong, or raise, is taken on copies. Returns the jobs that it spoils."""
-    with exact_maths():
-        for job, careful in on_trial.items():
+    curvatures = [param for param in todo.in_turn if not hasattr(param, "manifold")]
+    with exact_maths(), restored(curvatures):
+        for job, careful in todo.on_trial.items():
             tensor.move_alone(job, careful)
-        jobs = [job for job, careful in on_trial.items() if careful]
+            if job.setup.param in todo.in_turn and job.setup.manifold is None:
+                job.point.copy_(job.x)
+        jobs = [job for job, careful in todo.on_trial.items() if careful]
         flags = read([~job.x.to(job.point.dtype).isfinite().all() for job in jobs])
     if plan.peers.team and flags:
         flags = plan.peers.team.summed(flags)
@@ -211,14 +231,19 @@ def _finishing(
         if [group for group, own in papers if _set_dual_step(group, own)]:
             for batch in (*batches, tensor.Batch([[job] for job in todo.on_trial])):
                 batch.ascend()
+        for job in jobs:
+            if job.facts.by_rows and job.setup.rule.automatic:
+                average_rows(job)
+            else:
+                job.state.pop("visits", None)
         copies.write_back([job for job in jobs if job.originals is not None])
         for job in jobs:
             job.state.update(previous=previous.get(job, False), by_rows=job.facts.by_rows)
             if (live := states[job.setup.param]) is not job.state:
                 live.clear()
                 live.update(job.state)
-            if job.setup.geometry.is_learnt:  # its manifold has moved too
-                job.point.copy_(job.setup.geometry.nearest(job.point))
+            if job.setup.geometry.is_learnt and job.setup.param not in todo.in_turn:
+                job.point.copy_(job.setup.geometry.nearest(job.point))  # its manifold has moved
 
     return [finish]
 

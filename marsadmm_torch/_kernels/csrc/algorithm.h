@@ -16,6 +16,7 @@ template <class T>
 class Piece {
   using V = Vec<T>;
   static constexpr int kSums = 6;
+  static constexpr double kRim = sizeof(T) == 4 ? 1 - 4e-3 : 1 - 1e-5;  // of a ball, as in geoopt
 
  public:
   // `spare` is room for two more matrices that are laid out like this one.
@@ -284,24 +285,33 @@ class Piece {
             static_cast<T>(c_.pull_gain)};
   }
 
-  // The second: each entry is divided by its force's usual size.
+  // The second: each entry is divided by its force's usual size, and the quotient is bounded.
   struct Scale {
     T* squares;
-    T decay, added, floor, epsilon;
+    T decay, added, floor, epsilon, inverse_bound;
 
     template <class Lanes>
     INLINE V operator()(Index i, Lanes lanes, V force, V direction) const {
+      return (*this)(i, lanes, force, direction, larger(direction, V{} - direction));
+    }
+
+    // `size` is what the bound applies to.
+    template <class Lanes>
+    INLINE V operator()(Index i, Lanes lanes, V force, V direction, V size) const {
       if (!squares) return direction;
       const V power = decay * load(squares + i, lanes) + added * (force * force);
       store(squares + i, power, lanes);
-      return direction / (epsilon + root(floor + power));
+      return direction / larger(epsilon + root(floor + power), inverse_bound * size);
     }
   };
 
   Scale scale() const {
-    return {at_[kSquares], static_cast<T>(c_.squares_decay), static_cast<T>(c_.squares_added),
+    return {at_[kSquares],
+            static_cast<T>(c_.squares_decay),
+            static_cast<T>(c_.squares_added),
             static_cast<T>(c_.floor * c_.floor) + std::numeric_limits<T>::min(),
-            static_cast<T>(c_.epsilon)};
+            static_cast<T>(c_.epsilon),
+            static_cast<T>(1 / c_.bound)};
   }
 
   // After the third, the move: the average of points.
@@ -395,6 +405,7 @@ class Piece {
       found.gain = std::max(found.gain, gain);
       found.violation = std::max(found.violation, -job_.curvature * points[j] - 1);
       found.steepness += gain * gradients[j];
+      found.held += -job_.curvature * points[j] > kRim * kRim - (1 - kRim) / 8;
       if (job_.reviews) found.memory += forces[j] / gain;
     }
     return found;
@@ -414,15 +425,22 @@ class Piece {
     });
     m_.column_dots(u, u, sizes);
     for (Index j = 0; j < m_.p; ++j) sizes[j] = std::sqrt(sizes[j] / T(m_.n)) / flat[j];
-    m_.with_columns(sizes, [=, estimated = estimate(), scaled = scale(), eta = T(c_.eta),
-                            w = spare_.second](Index i, auto lanes, V size) {
-      const Direction d = estimated(i, lanes, load(u + i, lanes), V{});
-      store(x + i, load(w + i, lanes) - eta * scaled(i, lanes, size, d.mixed), lanes);
+    m_.with_columns(sizes,
+                    [=, estimated = estimate(), scaled = scale()](Index i, auto lanes, V size) {
+                      const Direction d = estimated(i, lanes, load(u + i, lanes), V{});
+                      store(u + i, scaled(i, lanes, size, d.mixed, V{}), lanes);
+                    });
+    m_.column_dots(u, u, sizes);  // the bound is on a point's whole step
+    for (Index j = 0; j < m_.p; ++j) {
+      const double excess = std::sqrt(sizes[j] / T(m_.n)) / flat[j] / c_.bound;
+      sizes[j] = static_cast<T>(c_.eta / std::max(excess, 1.0));
+    }
+    m_.with_columns(sizes, [=, w = spare_.second](Index i, auto lanes, V eta) {
+      store(x + i, load(w + i, lanes) - eta * load(u + i, lanes), lanes);
     });
     m_.column_dots(x, x, sizes);
-    const double rim = sizeof(T) == 4 ? 1 - 4e-3 : 1 - 1e-5;  // geoopt's
     for (Index j = 0; j < m_.p; ++j) {
-      const double square = sizes[j], out = -job_.curvature * square / (rim * rim);
+      const double square = sizes[j], out = -job_.curvature * square / (kRim * kRim);
       sizes[j] = static_cast<T>(out > 1 ? 1 / std::sqrt(out) : 1);
       flat[j] = static_cast<T>(flatness(out > 1 ? square / out : square) / flat[j]);
     }

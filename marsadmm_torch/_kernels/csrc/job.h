@@ -32,11 +32,12 @@ struct Layout {
 struct Coefficients {
   double eta, rho, sign, decay, beta, momentum, added, dual_added, fresh, correction, pull_gain;
   double squares_decay, squares_added, floor, epsilon, averaged, orthogonalised, rescale;
+  double bound;
 };
 
 struct Measures {
   double gradient, point, violation, correction, memory, checksum, lag, image, outside;
-  double gain, accumulated, steepness, squares, weight, travel, onward;
+  double gain, accumulated, steepness, squares, weight, travel, onward, held;
 };
 
 template <class Record>
@@ -55,7 +56,8 @@ constexpr Field<Coefficients> kCoefficients[] = {
     MARSADMM_FIELD(squares_decay), MARSADMM_FIELD(squares_added),
     MARSADMM_FIELD(floor),         MARSADMM_FIELD(epsilon),
     MARSADMM_FIELD(averaged),      MARSADMM_FIELD(orthogonalised),
-    MARSADMM_FIELD(rescale),       MARSADMM_FIELD(dual_added)};
+    MARSADMM_FIELD(rescale),       MARSADMM_FIELD(dual_added),
+    MARSADMM_FIELD(bound)};
 #undef MARSADMM_FIELD
 #define MARSADMM_FIELD(name) {#name, &Measures::name}
 constexpr Field<Measures> kMeasures[] = {
@@ -64,7 +66,7 @@ constexpr Field<Measures> kMeasures[] = {
     MARSADMM_FIELD(lag),        MARSADMM_FIELD(image),  MARSADMM_FIELD(outside),
     MARSADMM_FIELD(squares),    MARSADMM_FIELD(weight), MARSADMM_FIELD(travel),
     MARSADMM_FIELD(onward),     MARSADMM_FIELD(gain),   MARSADMM_FIELD(accumulated),
-    MARSADMM_FIELD(steepness)};
+    MARSADMM_FIELD(steepness),  MARSADMM_FIELD(held)};
 #undef MARSADMM_FIELD
 
 enum Slot {

@@ -325,27 +325,76 @@ std::int64_t row_bytes(const Description& tensor) {
   return entries * tensor.bits / 8;
 }
 
+// False, with Python's error set, if one of them is no capsule of a tensor.
+template <std::size_t Size>
+bool describe_all(PyObject* const (&capsules)[Size], const Description* (&found)[Size]) {
+  for (std::size_t i = 0; i < Size; ++i) {
+    found[i] = static_cast<Description*>(PyCapsule_GetPointer(capsules[i], "dltensor"));
+    if (!found[i]) return false;
+  }
+  return true;
+}
+
+template <class T>
+T* entries_of(const Description& tensor) {
+  return reinterpret_cast<T*>(tensor.data + tensor.byte_offset);
+}
+
+// Whether `part` has the layout of table[rows], and the table has all of those rows.
+bool is_part_of(const Description& part, const Description& table, const Description& rows) {
+  const std::int64_t bytes = row_bytes(table);
+  if (!bytes || row_bytes(part) != bytes || row_bytes(rows) != 8) return false;
+  if (part.code != table.code || part.bits != table.bits || part.shape[0] != rows.shape[0])
+    return false;
+  const auto* const first = entries_of<std::int64_t>(rows);
+  const auto outside = [&](std::int64_t row) { return row < 0 || row >= table.shape[0]; };
+  return std::none_of(first, first + rows.shape[0], outside);
+}
+
 PyObject* put_rows(PyObject*, PyObject* arguments) {
   PyObject* capsules[3];
-  if (!PyArg_ParseTuple(arguments, "OOO", capsules, capsules + 1, capsules + 2)) return nullptr;
   const Description* found[3];
-  for (int i = 0; i < 3; ++i) {
-    found[i] = static_cast<Description*>(PyCapsule_GetPointer(capsules[i], "dltensor"));
-    if (!found[i]) return nullptr;
-  }
+  if (!PyArg_ParseTuple(arguments, "OOO", capsules, capsules + 1, capsules + 2)) return nullptr;
+  if (!describe_all(capsules, found)) return nullptr;
   const Description &table = *found[0], &rows = *found[1], &part = *found[2];
+  if (!is_part_of(part, table, rows)) return PyBool_FromLong(0);
   const std::int64_t bytes = row_bytes(table);
-  if (!bytes || row_bytes(part) != bytes || row_bytes(rows) != 8) return PyBool_FromLong(0);
-  if (part.code != table.code || part.bits != table.bits || part.shape[0] != rows.shape[0])
-    return PyBool_FromLong(0);
-  const auto* const first = reinterpret_cast<std::int64_t*>(rows.data + rows.byte_offset);
-  const auto outside = [&](std::int64_t row) { return row < 0 || row >= table.shape[0]; };
-  if (std::any_of(first, first + rows.shape[0], outside)) return PyBool_FromLong(0);
   for (std::int64_t i = 0; i < rows.shape[0]; ++i) {
-    std::memcpy(table.data + table.byte_offset + first[i] * bytes,
-                part.data + part.byte_offset + i * bytes, static_cast<std::size_t>(bytes));
+    std::memcpy(entries_of<char>(table) + entries_of<std::int64_t>(rows)[i] * bytes,
+                entries_of<char>(part) + i * bytes, static_cast<std::size_t>(bytes));
   }
   return PyBool_FromLong(1);
+}
+
+// As _step/rows.py has it.
+template <class T>
+void average_rows_of(const Description& lags, const Description& visits, const Description& table,
+                     const Description& rows, const Description& moved, T window) {
+  const std::int64_t width = row_bytes(table) / static_cast<std::int64_t>(sizeof(T));
+  for (std::int64_t i = 0; i < rows.shape[0]; ++i) {
+    const std::int64_t row = entries_of<std::int64_t>(rows)[i];
+    const T earlier = entries_of<T>(visits)[row]++, kept = earlier / (earlier + window);
+    const T *before = entries_of<T>(table) + row * width, *after = entries_of<T>(moved) + i * width;
+    T* const lag = entries_of<T>(lags) + row * width;
+    for (std::int64_t j = 0; j < width; ++j) lag[j] = kept * (lag[j] + (before[j] - after[j]));
+  }
+}
+
+PyObject* average_rows(PyObject*, PyObject* arguments) {
+  PyObject* own[5];
+  const Description* found[5];
+  double window;
+  if (!PyArg_ParseTuple(arguments, "OOOOOd", own, own + 1, own + 2, own + 3, own + 4, &window))
+    return nullptr;
+  if (!describe_all(own, found)) return nullptr;
+  const Description &lags = *found[0], &visits = *found[1], &table = *found[2];
+  const Description &rows = *found[3], &moved = *found[4];
+  const bool fit = is_part_of(moved, table, rows) && is_part_of(moved, lags, rows) &&
+                   moved.code == kFloatCode && moved.bits >= 32 && visits.code == kFloatCode &&
+                   row_bytes(visits) == moved.bits / 8 && visits.shape[0] == table.shape[0];
+  if (fit && moved.bits == 32) average_rows_of(lags, visits, table, rows, moved, float(window));
+  if (fit && moved.bits == 64) average_rows_of(lags, visits, table, rows, moved, window);
+  return PyBool_FromLong(fit);
 }
 
 PyObject* configure(PyObject*, PyObject* arguments) {
@@ -380,6 +429,8 @@ PyMethodDef methods[] = {
     {"ascend", on_batch<&Batch::ascend>, METH_O, "(batch): the paper's dual step"},
     {"put_rows", put_rows, METH_VARARGS,
      "(table, rows, part), as capsules -> whether it could set table[rows] = part"},
+    {"average_rows", average_rows, METH_VARARGS,
+     "(lags, visits, table, rows, moved), as capsules, and the window -> whether it could"},
     {nullptr, nullptr, 0, nullptr}};
 
 PyModuleDef definition = {
