@@ -10,6 +10,7 @@ import pytest
 import released
 import torch
 import torch.distributed.checkpoint as dcp
+from distributed_checkpoints import hand_over
 from helpers import (
     CANONICAL,
     SPHERE,
@@ -359,15 +360,7 @@ def test_a_distributed_checkpoint_keeps_a_streak(tmp_path, flatten):
     models = [torch.nn.ParameterList([torch.ones(40)]) for _ in range(2)]
     optimizer, resumed = (MARSADMM(model.parameters()) for model in models)
     lull(optimizer, range(45))
-    dcp.save(released.state_of(models[0], optimizer, flatten), checkpoint_id=tmp_path)
-    dcp.load(saved := released.state_of(models[1], resumed, flatten), checkpoint_id=tmp_path)
-    set_state_dict(
-        models[1],
-        resumed,
-        model_state_dict=saved["model"],
-        optim_state_dict=saved["optimizer"],
-        options=StateDictOptions(flatten_optimizer_state_dict=flatten),
-    )
+    hand_over((models[0], optimizer), (models[1], resumed), tmp_path, flatten)
     lull(optimizer, range(45, 60)), lull(resumed, range(45, 60))
     assert torch.equal(models[0][0], models[1][0])
 

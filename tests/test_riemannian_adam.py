@@ -5,13 +5,11 @@ import warnings
 
 import geoopt
 import pytest
-import released
 import torch
-import torch.distributed.checkpoint as dcp
+from distributed_checkpoints import hand_over
 from geoopt.optim import RiemannianAdam, SparseRiemannianAdam
 from helpers import CANONICAL, SPHERE, STIEFEL, assert_near, orthogonality_error, point, train
 from torch import nn
-from torch.distributed.checkpoint.state_dict import set_state_dict
 from torch.nn import functional as F
 
 from marsadmm_torch import MARSADMM
@@ -75,11 +73,7 @@ def test_the_rate_keeps_its_meaning_through_a_distributed_checkpoint(tmp_path):
     ours, resumed = (MARSADMM.adamw(model.parameters(), 1e-3) for model in models)
     ours.load_state_dict(theirs.state_dict())
     mean_step(ours, x, 1)
-    dcp.save(released.state_of(models[0], ours, False), checkpoint_id=tmp_path)
-    dcp.load(saved := released.state_of(models[1], resumed, False), checkpoint_id=tmp_path)
-    set_state_dict(
-        models[1], resumed, model_state_dict=saved["model"], optim_state_dict=saved["optimizer"]
-    )
+    hand_over((models[0], ours), (models[1], resumed), tmp_path, flatten=False)
     assert mean_step(resumed, models[1][0], 5) == mean_step(ours, x, 5)
 
 

@@ -1,11 +1,9 @@
 import geoopt
 import pytest
-import released
 import torch
-import torch.distributed.checkpoint as dcp
+from distributed_checkpoints import hand_over
 from helpers import SPHERE, STIEFEL, assert_identical, assert_near, point, snapshot, train, twin
 from torch import nn
-from torch.distributed.checkpoint.state_dict import StateDictOptions, set_state_dict
 from torch.nn.functional import embedding
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -144,16 +142,7 @@ def test_the_rows_averages_go_through_a_checkpoint(tmp_path, how):
         models[1].load_state_dict(models[0].state_dict())
         resumed.load_state_dict(torch.load(tmp_path / "saved", weights_only=True))
     else:
-        flatten = how == "flattened"
-        dcp.save(released.state_of(models[0], first, flatten), checkpoint_id=tmp_path)
-        dcp.load(saved := released.state_of(models[1], resumed, flatten), checkpoint_id=tmp_path)
-        set_state_dict(
-            models[1],
-            resumed,
-            model_state_dict=saved["model"],
-            optim_state_dict=saved["optimizer"],
-            options=StateDictOptions(flatten_optimizer_state_dict=flatten),
-        )
+        hand_over((models[0], first), (models[1], resumed), tmp_path, how == "flattened")
     for optimizer, model in zip((first, resumed), models):
         noisy_rows(optimizer, model[0], range(60, 70))
         optimizer.finalize()

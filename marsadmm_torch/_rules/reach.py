@@ -28,7 +28,7 @@ def period_of(points: int) -> int:
 
 
 def has_review(points: int) -> bool:
-    return points > 0 and (points < _EARLY_REVIEWS or not points % _REVIEW_PERIOD)
+    return points > 0 and not points % period_of(points)
 
 
 def typical_entry(facts: Facts, measures: Measures) -> float:
