@@ -201,3 +201,20 @@ def test_every_manifold_converges_wherever_riemannian_sgd_does(double, name, how
         train(optimizer, lambda _, x=ours: distance(x, target), range(90), "plain")
         optimizer.finalize()
         assert distance(ours, target) < max(2 * distance(theirs, target), 1e-2 * first), lr
+
+
+@pytest.mark.parametrize("method", ["retr", "egrad2rgrad"])
+@pytest.mark.parametrize("build", [MARSADMM, partial(MARSADMM.paper, c_eta=0.3)])
+def test_a_subclass_of_a_product_keeps_its_own_methods(double, build, method):
+    """This one never moves the last entry. geoopt has no transport for its first factor."""
+
+    def held(self, x, u):
+        return getattr(geoopt.ProductManifold, method)(self, x, u * (torch.arange(10) < 9))
+
+    kind = type("Held", (geoopt.ProductManifold,), {method: held})
+    manifold = kind((CANONICAL, (4, 2)), (geoopt.Euclidean(), 2))
+    start, target = on(manifold, (10,)), on(manifold, (10,))
+    x = geoopt.ManifoldParameter(start.clone(), manifold=manifold)
+    train(build([x]), lambda _: distance(x, target), range(300))
+    assert x[-1] == start[-1]
+    assert distance(x[:-1], target[:-1]) < 1e-3

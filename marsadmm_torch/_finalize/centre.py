@@ -10,7 +10,7 @@ from torch.linalg import vector_norm
 from .._checkpoint.migration import is_format_2
 from .._records import Measures
 from .._rules.averages import has_settled, lag_limit
-from .._step.view import View, held
+from .._step.view import View
 
 _FARTHEST_AVERAGE = 0.5  # of the norm of x
 _CHANCE = 1e-5  # at most this share of the entries lands exactly on 0 in a step
@@ -50,7 +50,7 @@ def settled(view: View) -> Tensor:
 
 
 def has_row_averages(view: View) -> bool:
-    return held(view.state, "visits") is not None
+    return "visits" in view.state
 
 
 def average_of(view: View) -> Tensor | None:

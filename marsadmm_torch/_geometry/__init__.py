@@ -10,7 +10,7 @@ from .euclidean import Euclidean
 from .folded import Folded, WeightManifold
 from .generic import Generic, unscaled
 from .lorentz import Lorentz
-from .product import Product
+from .product import product_of
 from .sphere import Sphere
 from .stereographic import Stereographic
 from .stiefel import Stiefel
@@ -56,8 +56,8 @@ def _generic(manifold: geoopt.Manifold, free_metric: bool) -> Generic:
         return (StableBirkhoff if free_metric else Birkhoff)(manifold)
     if type(base) is geoopt.Lorentz:
         return Lorentz(manifold)
-    if type(base).retr is geoopt.ProductManifold.retr:  # a subclass keeps its own retraction
-        return Product(manifold, [_generic(own, free_metric) for own in base.manifolds])
+    if isinstance(base, geoopt.ProductManifold):
+        return product_of(manifold, [_generic(own, free_metric) for own in base.manifolds])
     if type(manifold) in _STEREOGRAPHIC and not manifold.k.ndim:
         return Stereographic(manifold)
     return Generic(manifold)

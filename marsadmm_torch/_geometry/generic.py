@@ -1,6 +1,7 @@
 """Every other manifold, through geoopt's own methods."""
 
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 
 import geoopt
@@ -96,15 +97,15 @@ class Generic(Geometry):
     def fastest(self, shape: tuple[int, ...]) -> float:
         """Far out in a hyperbolic space, points can no longer pass each other. So a crowd of them
         has to spread slowly, and sort itself by direction on the way."""
-        points = math.prod(shape[: len(shape) - self.manifold.ndim]) or 1
-        return max(_SORTING_STEP, points**-0.5) if _is_hyperbolic(self.manifold) else math.inf
+        if not _is_hyperbolic(self.manifold):
+            return math.inf
+        return max(_SORTING_STEP, (self._points(shape) or 1) ** -0.5)
 
     def longest_step(self, shape: tuple[int, ...]) -> float:
-        return (
-            self.safe_length
-            * self._radius
-            * math.sqrt(math.prod(shape[: len(shape) - self.manifold.ndim]))
-        )
+        return self.safe_length * self._radius * math.sqrt(self._points(shape))
+
+    def _points(self, shape: tuple[int, ...]) -> int:
+        return math.prod(shape[: len(shape) - self.manifold.ndim])
 
     def squares(self, x: Tensor, u: Tensor) -> Tensor:
         # A point's entries share alike: scaling them apart could turn the step uphill.
@@ -169,8 +170,12 @@ def _if_finite(new: Tensor, old: Tensor) -> Tensor:
     return torch.where(new.isfinite().all(), new, old)
 
 
+def packed(parts: Iterable[Tensor], like: Tensor) -> Tensor:
+    """The parts of a product's factors, side by side along the last dimension."""
+    return torch.cat([own.unsqueeze(-1).flatten(like.ndim - 1) for own in parts], -1)
+
+
 def projected(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
     if type(base := unscaled(manifold)) is geoopt.ProductManifold:
-        parts = map(projected, base.manifolds, base.unpack_tensor(x))
-        return torch.cat([own.reshape(*x.shape[:-1], -1) for own in parts], -1)
+        return packed(map(projected, base.manifolds, base.unpack_tensor(x)), x)
     return manifold.projx(nearest_unit(x) if isinstance(base, geoopt.Sphere) else x.clone())

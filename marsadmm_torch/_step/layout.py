@@ -11,7 +11,7 @@ from .._penalties.terms import is_split_key
 from .._ranks.shards import laid_out_as, local, local_gradient
 from .._rules.common import Options, Start
 from .._tensors import OPTIONAL, Layout, State, laid_like, layout_of, working_dtype, working_point
-from .view import head_start, held, is_new
+from .view import head_start, is_new
 
 StateLayout = tuple[list[str], list[Layout | None]]  # its keys, and its tensors
 
@@ -35,7 +35,7 @@ def completed(setup: Setup, options: Options, old: State, pattern: Tensor | None
     found = brought_forward(found, x, options.group, rule, setup.geometry, setup.terms)
     state = dict.fromkeys((*OPTIONAL, "by_rows"), False) | dict(rule.numbers)
     state = {key: found.get(key, default) for key, default in state.items()}
-    if rule.automatic and held(found, "visits") is not None:
+    if rule.automatic and "visits" in found:
         state["visits"] = found["visits"].real
     wanted = empty_like_state(x, setup.has_gaps)
     for key in setup.keys:
