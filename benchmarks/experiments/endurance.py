@@ -150,8 +150,10 @@ def main(options: Options) -> None:
     workers = min(len(names), (os.cpu_count() or 1) // threads)
     if workers > 1 and not options.quick:  # nothing here is timed, so all cores can work
         context = multiprocessing.get_context("spawn")
+        slow_first = sorted(names, key=lambda name: not TASKS[name].sparse)
         with context.Pool(workers, torch.set_num_threads, (threads,)) as pool:
-            found = pool.map(partial(_outcome, options), names, chunksize=1)
+            begun = {name: pool.apply_async(_outcome, (options, name)) for name in slow_first}
+            found = [begun[name].get() for name in names]
     else:
         found = [_outcome(options, name) for name in names]
     for reason in filter(lambda own: isinstance(own, str), found):
