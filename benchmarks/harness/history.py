@@ -19,7 +19,8 @@ def release(commit: str, out: Path) -> ModuleType | None:
         try:
             found = subprocess.run(["git", "archive", commit], cwd=_ROOT, capture_output=True)
             with tarfile.open(fileobj=io.BytesIO(found.stdout)) as archive:
-                archive.extractall(folder, filter="data")
+                archive.extraction_filter = getattr(tarfile, "data_filter", None)  # since 3.11.4
+                archive.extractall(folder)
             build = [sys.executable, "setup.py", "build_ext", "--inplace"]
             subprocess.run(build, cwd=folder, capture_output=True, check=True)
         except (OSError, tarfile.TarError, subprocess.CalledProcessError) as error:

@@ -77,7 +77,8 @@ def decide(
     c.dual_added, c.length = alpha * dual_share, scaled_length(facts, eta)
     c.floor = floor = floor * sqrt(gain)
     c.squares_decay, c.squares_added = change * (1 - forgotten), forgotten
-    c.rescale = sqrt(min(change, 1.0))  # a rise may be an instability, which must not be sustained
+    # A rise may be an instability, which must not be sustained.
+    c.rescale = sqrt(change) if change < 1 else 1.0
     # A penalty acts entry by entry, and so needs a step that is scaled that way.
     c.orthogonalised = facts.is_rotation and hypot(floor, sqrt(power)) == sqrt(power)
     walked = elapsed * eta * eta * noise / (noise + floor * floor) if noise and streak >= 0 else 0.0

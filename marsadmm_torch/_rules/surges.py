@@ -24,12 +24,14 @@ def next_ceiling(old: Numbers, square: float, streak: int, steps: int) -> float:
     if streak == 1:
         most = LOWEST_CEILING + steps  # no one of that many squares is more times their mean
         return min(old["ceiling"] ** _RISE, LOWEST_CEILING * square / old["power"], most)
-    return max(old["ceiling"] * steps / (steps + RECENT), LOWEST_CEILING)
+    sunk = old["ceiling"] * steps / (steps + RECENT)
+    return sunk if sunk > LOWEST_CEILING else LOWEST_CEILING
 
 
 def caution(ceiling: float) -> float:
     """A factor of the step size. A gradient that is let through at a high ceiling throws x far."""
-    return min(LOWEST_CEILING**2 / ceiling, 1.0) ** (1 / 3)
+    share = LOWEST_CEILING * LOWEST_CEILING / ceiling
+    return share ** (1 / 3) if share < 1 else 1.0
 
 
 def change_of_scale(
@@ -43,10 +45,11 @@ def change_of_scale(
     if square > ceiling * usual > 0:
         streak = max(old["streak"], 0)
         return (streak + 1, 0, 1.0) if streak < 2 * LOWEST_CEILING else (0, 0, square / usual)
+    if not 0 < square * ceiling * ceiling < usual:
+        return 0, 0, 1.0
     # A gradient that shrinks step by step is converging, unless x still has far to go.
     streak, before = min(old["streak"], 0), usual if is_far else min(old["last"], usual)
-    starts = may_fall and LOWEST_CEILING * square < before
-    if not (0 < square * ceiling * ceiling < usual and (streak or starts)):
+    if not (streak or (may_fall and LOWEST_CEILING * square < before)):
         return 0, 0, 1.0
     fall = old["fall"] if streak else frexp(before / square)[1]
     if -streak < 2 * ceiling:
