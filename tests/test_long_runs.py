@@ -4,9 +4,10 @@ import math
 
 import pytest
 import torch
-from helpers import train
+from helpers import STIEFEL, point, train
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn import functional as F
 
@@ -205,3 +206,19 @@ def test_new_rows_in_a_trained_table_are_learnt(sparse):
     train(optimizer, loss, torch.randint(100, (3000, 4)), "plain")
     optimizer.finalize()
     assert (table.weight - goal)[:5].square().mean().sqrt() < 0.15
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_long_run_without_noise_does_not_ring(double, seed):
+    torch.manual_seed(seed)
+    covariance = torch.tensor(load_digits().data / 16).T.cov()
+    x = point(STIEFEL, 64, 8)
+    optimizer = MARSADMM([x], penalty=L1(0.02))
+
+    def backward():
+        x.grad = -2 * covariance @ x.detach()
+
+    for _ in range(9000):
+        backward()
+        optimizer.step()
+    assert max(optimizer.kkt(backward)) < 1e-5

@@ -42,6 +42,7 @@ PARTS: dict[str, dict[str, Any]] = {
     },
     "the bound": {"defaults.BOUND": 1e9},
     "memories for a force that dies away": {"averages.QUIET": 1e-30},
+    "the memory for a force without noise": {"averages._signal_share": lambda *_: 0.0},
     "the new force's share": {"averages._FRESH": 0.0},
     "the force's share in rho": {"stiffness._NOISE_SHARE": 0.0},
     "the average of points": {"averages.WINDOW": 1e12},

@@ -38,11 +38,15 @@ def memories(
 ) -> tuple[float, float, bool]:
     """The new force's weights in its average and in its squares, and whether it has died away.
 
-    Where it has, a long memory rings, and squares that faded would blow the force up again, unless
-    a penalty holds a share of the scale. Both weights tend to 0, so no batch sets its own scale.
+    Where it has, or has no noise, a long memory rings. Squares that faded would blow a dead force
+    up again, unless a penalty holds a share of the scale. Both weights tend to 0, so no batch sets
+    its own scale.
     """
     fading = fading_weight(steps)
-    alpha = fading if momentum is None else max(1 - momentum, 1 / steps)
+    if momentum is None:
+        alpha = max(fading, _signal_share(drive, noise) * _FRESH * sqrt(fading))
+    else:
+        alpha = max(1 - momentum, 1 / steps)
     gamma = min(fading, alpha) / 2 if alpha * steps > 2 else 0.0
     # Between rare, large gradients the average is small, though nothing has died away.
     scale, quiet = noise + slope * slope, alpha * QUIET * LOWEST_CEILING / ceiling
@@ -53,6 +57,11 @@ def memories(
         alpha = max(alpha, (1 - motion) * _FRESH * sqrt(alpha))
     alive = motion + (slope / (sqrt(noise) + slope) / quiet if slope else 0.0)
     return alpha, max(gamma * min(alive, 1.0), 1 / steps), alive < 1
+
+
+def _signal_share(drive: float, noise: float) -> float:
+    """How much of the force's square outlasts averaging. Of noise, however rare, about alpha."""
+    return drive / noise if drive < noise else float(noise > 0)
 
 
 def point_weight(points: int, facts: Facts, measures: Measures) -> float:
