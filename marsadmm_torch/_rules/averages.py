@@ -44,7 +44,9 @@ def memories(
     """
     fading = fading_weight(steps)
     if momentum is None:
-        alpha = max(fading, _signal_share(drive, noise) * _FRESH * sqrt(fading))
+        # A short memory does not ring, and its lag carries x past the nearest local minima.
+        damped = _FRESH * sqrt(min(fading, 1 / _LONGEST_MEMORY))
+        alpha = max(fading, _signal_share(drive, noise) * damped)
     else:
         alpha = max(1 - momentum, 1 / steps)
     gamma = min(fading, alpha) / 2 if alpha * steps > 2 else 0.0
