@@ -222,3 +222,13 @@ def test_a_long_run_without_noise_does_not_ring(double, seed):
         backward()
         optimizer.step()
     assert max(optimizer.kkt(backward)) < 1e-5
+
+
+def test_the_first_steps_keep_their_memory_without_noise(double):
+    x, average = nn.Parameter(torch.zeros(8)), 0.0
+    optimizer = MARSADMM([x])
+    for k in range(1, 101):
+        force = 1 + k / 100
+        stepped(optimizer, x, torch.full((8,), force), sparse=False)
+        average += min(2.5 * k**-0.8, 1) * (force - average)
+    assert optimizer.state[x]["force"].tolist() == pytest.approx([average] * 8)

@@ -44,7 +44,7 @@ def memories(
     """
     fading = fading_weight(steps)
     if momentum is None:
-        # A short memory does not ring, and its lag carries x past the nearest local minima.
+        # The first steps' memory is too short to ring, so it stays as it is.
         damped = _FRESH * sqrt(min(fading, 1 / _LONGEST_MEMORY))
         alpha = max(fading, _signal_share(drive, noise) * damped)
     else:
