@@ -30,7 +30,7 @@ from ._pca.covariance import (
     principal,
 )
 from ._pca.rows import Rows
-from ._pca.solve import RAMP, SharedZeros, Solution, Zeros, ordered, solve
+from ._pca.solve import RAMP, SharedZeros, Solution, Zeros, ordered, signed, solve
 from ._pca.starts import starts
 from ._penalties import L1
 from ._runtime.precision import exact_maths
@@ -251,9 +251,8 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             message = f"OrthogonalSparsePCA did not converge in max_iter={self.max_iter} steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         order, shares = ordered(covariance.gram(solution.x))
-        components = solution.x.T.cpu().numpy()[order]
-        largest = np.take_along_axis(components, np.abs(components).argmax(1)[:, None], 1)
-        self.components_ = components * np.sign(largest) + 0  # adding 0 turns -0 into 0
+        components = signed(solution.x).T.cpu().numpy()[order]
+        self.components_ = components + 0  # adding 0 turns -0 into 0
         self.explained_variance_ratio_ = np.array(shares, components.dtype)
         self.explained_variance_ = (np.array(shares) * squares / (rows - 1)).astype(
             components.dtype

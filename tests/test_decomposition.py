@@ -222,7 +222,20 @@ def test_it_takes_what_pca_takes(kind):
     expected = PCA(1, random_state=0).fit_transform(
         table.astype(float) if hasattr(table, "sparse") else table
     )
-    np.testing.assert_allclose(fit(table, 1, sparsity=0).transform(table), expected, atol=1e-3)
+    scores = fit(table, 1, sparsity=0).transform(table)
+    # One-hot columns tie for the largest entry, and PCA's sign is then a matter of rounding.
+    np.testing.assert_allclose(scores * np.sign(np.vdot(scores, expected)), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("options", [{"sparsity": 0}, {"n_nonzero": 4}, {"alpha": 0.05}], ids=str)
+def test_the_order_of_rows_does_not_flip_a_component_of_one_hot_columns(path, options, dtype):
+    random = np.random.default_rng(0)
+    answers = random.standard_normal((257, 4)) + random.standard_normal((257, 1)) > [0, 0.5, 1, 1.5]
+    table = np.column_stack([answers, ~answers]).astype(dtype)
+    for _ in range(8):
+        (component,) = fit(random.permutation(table), 1, **options).components_
+        assert component[np.abs(component[:4]).argmax()] > 0
 
 
 def test_without_a_seed_it_follows_numpys(monkeypatch):

@@ -109,6 +109,14 @@ def solve(
     return Solution(point, step, converged, value(point)[0])
 
 
+def signed(vectors: Tensor) -> Tensor:
+    """The columns, each with its largest entry positive, or the first of several that tie."""
+    # A yes column and its no column have opposite entries, and rounding must not choose the sign.
+    sizes = vectors.abs()
+    tied = sizes >= (1 - torch.finfo(sizes.dtype).eps ** 0.5) * sizes.amax(0)
+    return vectors * vectors.gather(0, tied.int().argmax(0, keepdim=True)).sign()
+
+
 def ordered(gram: Tensor) -> tuple[list[int], list[float]]:
     """Components by the variance that each adds to those before it, and those variances."""
     rest, variances = gram.cpu().double(), []

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._geometry.stiefel import householder_q, nearest_orthonormal
 from .covariance import Covariance
-from .solve import ordered
+from .solve import ordered, signed
 
 _VARIMAX_ROUNDS = 100
 _SURVIVING = 0.93
@@ -20,8 +20,7 @@ def starts(covariance: Covariance, principal: Tensor, penalty: Any) -> list[Tens
     Small problems get several: they are cheap, and their local optima differ most.
     """
     count = principal.shape[1]
-    # Each has its largest entry positive, whatever sign the solver gave it.
-    principal = principal * principal.gather(0, principal.abs().argmax(0, keepdim=True)).sign()
+    principal = signed(principal)  # The starts must not depend on the eigensolver's signs.
     if principal.numel() <= _FEW_ENTRIES and count > 1:
         generator = torch.Generator().manual_seed(0)
         turns = torch.randn(_FURTHER_TURNS, count, count, generator=generator, device="cpu")
