@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from itertools import chain, islice, repeat
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from matplotlib.figure import Figure
@@ -52,6 +52,17 @@ def batches(*tensors: Tensor, size: int, steps: int) -> Iterator[Any]:
     """A DataLoader's batches, epoch after epoch, with a progress bar on a terminal."""
     loader = DataLoader(TensorDataset(*tensors), size, shuffle=True, drop_last=True)
     return iter(tqdm(islice(chain.from_iterable(repeat(loader)), steps), total=steps, disable=None))
+
+
+def exit_rank() -> NoReturn:
+    """Leave the process group, and end the process without Python's clean-up.
+
+    DDP and FSDP2 keep gloo's threads alive after the group is destroyed. If one of them frees a
+    tensor during that clean-up, the process aborts, although the run has succeeded.
+    """
+    torch.distributed.destroy_process_group()
+    sys.stdout.flush()
+    os._exit(0)
 
 
 def print_structure(x: Tensor) -> None:

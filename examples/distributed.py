@@ -5,7 +5,7 @@ from marsadmm_torch import L1, MARSADMM
 import geoopt
 import torch
 import torch.distributed as dist
-from _common import batches, load_images, parser, print_structure
+from _common import batches, exit_rank, load_images, parser, print_structure
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -37,4 +37,4 @@ for (batch,) in batches(shard, size=25, steps=args.steps):
 optimizer.finalize()
 if dist.get_rank() == 0:
     print_structure(module.X.detach())
-dist.destroy_process_group()
+exit_rank()

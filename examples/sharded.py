@@ -4,7 +4,7 @@ from marsadmm_torch import MARSADMM, Sparsity, orthogonal
 
 import torch
 import torch.distributed as dist
-from _common import batches, load_images, parser
+from _common import batches, exit_rank, load_images, parser
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -31,4 +31,4 @@ optimizer.finalize()  # like every method that reads the parameters, on all rank
 summary = optimizer.summary(model)
 if dist.get_rank() == 0:
     print(summary)
-dist.destroy_process_group()
+exit_rank()

@@ -88,7 +88,11 @@ def as_a_rank(name, folder):
     sys.argv, printed = [name, "--steps", "200", "--data", str(folder)], io.StringIO()
     sys.path.insert(0, str(ROOT / "examples"))
     meeting = dict.fromkeys(("init_process_group", "destroy_process_group"), mock.DEFAULT)
-    with mock.patch.multiple(torch.distributed, **meeting), contextlib.redirect_stdout(printed):
+    with (
+        mock.patch.multiple(torch.distributed, **meeting),
+        mock.patch("os._exit"),
+        contextlib.redirect_stdout(printed),
+    ):
         runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     return printed.getvalue()
 
