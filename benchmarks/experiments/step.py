@@ -26,6 +26,8 @@ _COPIES = 5.5  # with L1, a step reads six tensors like the parameter and writes
 _LARGE = 100_000  # entries, from which a step is set beside copying its bytes
 TOUCHED = 128  # rows of a sparse gradient
 
+Entrant = tuple[str, bool]  # an optimizer, and whether its parameters are column-major
+
 
 class Case(NamedTuple):
     manifold: geoopt.Manifold
@@ -103,12 +105,10 @@ class Subject:
         return statistics.fmean(self.step() for _ in range(ROUND))
 
 
-def _entrants(case: Case) -> list[tuple[str, bool]]:
-    """Each optimizer, and whether its parameters are column-major."""
-    ours = ["ours", *[EARLIER] * (EARLIER in OPTIMIZERS)]
+def _entrants(case: Case) -> list[Entrant]:
     if case.sparse:
-        return [(name, False) for name in ("sparse geoopt", *ours, "swap")]
-    names = ["geoopt", *["POGO"] * isinstance(case.manifold, geoopt.Stiefel), *ours]
+        return [(name, False) for name in ("sparse geoopt", "ours", "swap")]
+    names = ["geoopt", *["POGO"] * isinstance(case.manifold, geoopt.Stiefel), "ours"]
     layouts = (False, True) if len(case.shape) > 1 else (False,)
     is_square = case.shape[:1] == case.shape[1:]  # then the direction is orthogonalised
     others = ["swap", "tensor kernel", *["no penalty"] * is_square]
@@ -118,28 +118,41 @@ def _entrants(case: Case) -> list[tuple[str, bool]]:
     ]
 
 
-def _times(case: Case, options: Options) -> list[Row]:
-    subjects = {entrant: Subject(*entrant, case, options.device) for entrant in _entrants(case)}
-    rounds: dict[tuple[str, bool], list[float]] = {entrant: [] for entrant in subjects}
+def _seconds(entrants: list[Entrant], case: Case, options: Options) -> dict[Entrant, float]:
+    """The mean time of each one's step, as they take turns."""
+    subjects = {entrant: Subject(*entrant, case, options.device) for entrant in entrants}
+    rounds: dict[Entrant, list[float]] = {entrant: [] for entrant in subjects}
     # An optimizer's second layout finds its code in the cache, so the layouts take turns to lead.
     names = [name for name, _ in subjects]
     for turn in range(2 if options.quick else models.RUN // ROUND):
         for entrant in sorted(subjects, key=lambda own: (names.index(own[0]), own[1] != turn % 2)):
             rounds[entrant].append(subjects[entrant].round())
+    # Medians of stretches, so that a slow spell does not count and the dearer first steps do.
+    return {
+        entrant: statistics.fmean(
+            statistics.median(times[i : i + 4]) for i in range(0, len(times), 4)
+        )
+        for entrant, times in rounds.items()
+    }
+
+
+def _times(case: Case, options: Options) -> list[Row]:
+    seconds = _seconds(_entrants(case), case, options)
     entries = case.copies * torch.Size(case.shape).numel()
     if entries > _LARGE and not case.sparse:
-        rounds["copying", False] = [models.copying(_COPIES * entries, options.device)]
-    # Medians of stretches, so that a slow spell does not count and the dearer first steps do.
+        seconds["copying", False] = models.copying(_COPIES * entries, options.device)
     return [
-        {
-            "optimizer": name,
-            "by_columns": by_columns,
-            "seconds": statistics.fmean(
-                statistics.median(own[i : i + 4]) for i in range(0, len(own), 4)
-            ),
-        }
-        for (name, by_columns), own in rounds.items()
+        {"optimizer": name, "by_columns": by_columns, "seconds": time}
+        for (name, by_columns), time in seconds.items()
     ]
+
+
+def _against_earlier(case: Case, options: Options) -> list[Row]:
+    """The two releases run alone, since whichever followed the rivals would meet colder caches."""
+    layouts = [by_columns for name, by_columns in _entrants(case) if name == "ours"]
+    entrants = [(name, layout) for name in ("ours", EARLIER) for layout in layouts]
+    seconds = _seconds(entrants, case, options)
+    return [{"ratio": seconds["ours", layout] / seconds[EARLIER, layout]} for layout in layouts]
 
 
 def _timing_row(found: pd.DataFrame) -> Row:
@@ -149,11 +162,6 @@ def _timing_row(found: pd.DataFrame) -> Row:
     for _, own in found[found.optimizer == "ours"].iterrows():
         row[f"speed-up, by {'columns' if own.by_columns else 'rows'}"] = (
             f"{rival / own.seconds:.2f}"
-        )
-    by_layout = found.pivot(index="by_columns", columns="optimizer", values="seconds")
-    if EARLIER in by_layout:
-        row[f"time over {EARLIER}'s, at worst"] = (
-            f"{(by_layout.ours / by_layout[EARLIER]).max():.2f}"
         )
     return row
 
@@ -174,6 +182,7 @@ def main(options: Options) -> None:
     if options.tune_only:
         return
     results, timings = Results(options.out / "step.csv"), []
+    releases = Results(options.out / "step-releases.csv")
     cases = [case for case in (QUICK_CASES if options.quick else CASES) if options.wants(str(case))]
     if cases and not options.quick and (old := history.release(_EARLIER_COMMIT, options.out)):
         OPTIMIZERS[EARLIER] = partial(old.MARSADMM, penalty=old.L1(0.01))
@@ -182,8 +191,12 @@ def main(options: Options) -> None:
         for threads in (1, 2):
             torch.set_num_threads(threads)
             key = {"case": str(case), "threads": threads, "device": str(options.device)}
-            found = results.get(key | {"quick": options.quick}, partial(_times, case, options))
-            timings.append({"parameters": str(case), "threads": threads} | _timing_row(found))
+            key["quick"] = options.quick
+            row = _timing_row(results.get(key, partial(_times, case, options)))
+            if EARLIER in OPTIMIZERS:
+                found = releases.get(key, partial(_against_earlier, case, options))
+                row[f"time over {EARLIER}'s, at worst"] = f"{found.ratio.max():.2f}"
+            timings.append({"parameters": str(case), "threads": threads} | row)
     torch.set_num_threads(given_threads)
     if whole := iterations.rows(options):
         report.show(whole, options, "step-iterations", seeds=1)
