@@ -223,8 +223,10 @@ def test_it_takes_what_pca_takes(kind):
         table.astype(float) if hasattr(table, "sparse") else table
     )
     scores = fit(table, 1, sparsity=0).transform(table)
-    # One-hot columns tie for the largest entry, and PCA's sign is then a matter of rounding.
-    np.testing.assert_allclose(scores * np.sign(np.vdot(scores, expected)), expected, atol=1e-3)
+    if kind is KINDS["sparse frame"]:
+        # One-hot columns tie for the largest entry, and PCA's sign is then a matter of rounding.
+        expected *= np.sign(np.vdot(scores, expected))
+    np.testing.assert_allclose(scores, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
