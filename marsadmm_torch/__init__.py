@@ -1,7 +1,6 @@
 """MARS-ADMM: minimise E[f(x, batch)] + g(A x) over x on a manifold."""
 
 from . import _geoopt, _moved  # noqa: F401
-from ._kkt import KKTResiduals
 from ._layers import orthogonal, unit_norm
 from ._minimize.run import minimize
 from ._operators import FiniteDifference
@@ -26,6 +25,7 @@ from ._penalties import (
     Sparsity,
 )
 from ._penalties.protocol import Penalty
+from ._structure.residuals import KKTResiduals
 
 __version__ = "0.6.0"
 

@@ -1,31 +1,20 @@
 """The paper's three optimality residuals."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from ._finalize.auxiliary import auxiliary, dual, withstands
+from ._finalize.centre import Centre
 from ._penalties.terms import Term
 from ._rules import ADAMW, PAPER
 from ._rules.common import Options
 from ._rules.given import summed_gain
 from ._step.view import View
+from ._structure.residuals import KKTResiduals, subgradient_residual
 from ._tensors import STEPS
-
-
-class KKTResiduals(NamedTuple):
-    """Norms over all parameters; all three are zero at a stationary point.
-
-    Example:
-        >>> stationarity, subgradient, feasibility = optimizer.kkt()
-    """
-
-    stationarity: float  # |grad F(x) - P(A' lambda_bar)|
-    subgradient: float  # the distance from -lambda_bar to the subdifferential of g at y
-    feasibility: float  # |A x - y|
 
 
 def residuals(view: View, from_estimate: bool) -> KKTResiduals:
@@ -43,7 +32,7 @@ def residuals(view: View, from_estimate: bool) -> KKTResiduals:
     subgradient = feasibility = 0.0
     held_zeros = torch.zeros_like(x, dtype=torch.bool)
     for term in view.terms:
-        image, y = term.operator.apply(x), auxiliary(view, term, x)
+        image, y = term.operator.apply(x), auxiliary(view, term, Centre(x))
         dual_bar = dual(view, term)
         if term.is_held(geometry, view.rule):
             if term.support_key in state:  # those zeros withstand any force
@@ -82,16 +71,13 @@ def _estimate(view: View, x: Tensor) -> Tensor | None:
 
 
 def _subdifferential_distance(term: Term, weight: float, y: Tensor, w: Tensor) -> float:
-    """|prox_(t g)(y + t w) - y| / t, which rises to the distance as t falls to 0.
-
-    It is 0 at a solution for any t. So t grows until the result is more than rounding.
-    """
+    """A solution has no residual at any step, so that grows until the result is over rounding."""
     if term.is_count:  # with the zeros held where they are
         return float(vector_norm(w * (y != 0)))
     size, eps = float(vector_norm(y) or 1.0), torch.finfo(y.dtype).eps
     for power in (0.5, 0.25, 0.05):
         t = eps**power * size / float(vector_norm(w) or 1.0)
-        moved = float(vector_norm(term.prox(y + t * w, t * weight) - y))
+        moved = subgradient_residual(lambda u, step: term.prox(u, step * weight), y, w, t)
         if moved > 100 * eps * size:
             break
     return moved / t

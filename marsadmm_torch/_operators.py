@@ -98,7 +98,7 @@ class BoundOperator:
         """A few rounds of power iteration on the derivative. 0 if that is not finite."""
         image, adjoint = self.at(x)
         nudge = math.sqrt(torch.finfo(x.dtype).eps) * (float(vector_norm(x)) or 1.0)
-        back = adjoint(_unit(_drawn(image, _generator())))
+        back = adjoint(_unit(drawn(image, private_generator())))
         for _ in range(_ROUNDS_AT_A_POINT):
             change = self.apply(x + nudge * _unit(back)) - image
             back = torch.where(vector_norm(change) > 0, adjoint(_unit(change)), back)
@@ -140,14 +140,14 @@ def bind(operator: Any, x: Tensor) -> BoundOperator:
     """x is the parameter's value: a map that is not linear may exist only near it."""
     if operator is None:
         return IDENTITY
-    bound, generator = maps_of(operator, x), _generator()
+    bound, generator = maps_of(operator, x), private_generator()
     if x.is_meta:  # there are no values to check
         return bound
     try:
         _check_image(bound, x)
-        is_linear = _is_linear(bound.apply, _drawn(x, generator), _drawn(x, generator))
+        is_linear = _is_linear(bound.apply, drawn(x, generator), drawn(x, generator))
         if bound.adjoint:
-            _check_adjoint(bound, is_linear, _drawn(x, generator), generator)
+            _check_adjoint(bound, is_linear, drawn(x, generator), generator)
         if not is_linear:
             return replace(bound, norm=bound.norm_at(x), is_linear=False)
     except (RuntimeError, IndexError) as error:
@@ -156,17 +156,17 @@ def bind(operator: Any, x: Tensor) -> BoundOperator:
         ) from error
     if type(operator) is FiniteDifference:
         return replace(bound, norm=operator._norm(x))
-    v, adjoint = _unit(_drawn(x, generator)), bound.at(x)[1]
+    v, adjoint = _unit(drawn(x, generator)), bound.at(x)[1]
     for _ in range(_POWER_ITERATIONS):
         v = _unit(adjoint(_unit(bound.apply(v))))
     return replace(bound, norm=float(vector_norm(bound.apply(v))))
 
 
-def _generator() -> torch.Generator:
-    return torch.Generator().manual_seed(0)  # private, and the same on every rank
+def private_generator() -> torch.Generator:
+    return torch.Generator().manual_seed(0)  # the same on every rank
 
 
-def _drawn(like: Tensor, generator: torch.Generator) -> Tensor:
+def drawn(like: Tensor, generator: torch.Generator) -> Tensor:
     return torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu").to(like)
 
 
@@ -233,7 +233,7 @@ def _check_adjoint(
     if not is_linear:
         raise ValueError("the operator has an adjoint, but is not linear; autograd needs none")
     image = bound.apply(a)
-    w = _drawn(image, generator)
+    w = drawn(image, generator)
     back = bound.pull_back(a, w)
     if back.shape != a.shape:
         raise RuntimeError(f"its adjoint returns shape {tuple(back.shape)}")

@@ -12,15 +12,19 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
 from ._checkpoint import packing
+from ._checkpoint.distributed import adapt_torch
 from ._finalize.auxiliary import auxiliary, dual
-from ._finalize.centre import settled
-from ._finalize.weights import Phase, Weights, held_iterates, portable, write
+from ._finalize.centre import settled, travels_of
+from ._finalize.choice import Judge
+from ._finalize.owner import held_iterates
+from ._finalize.weights import Phase, Weights
 from ._kkt import KKTResiduals, residuals
 from ._options import ParamGroup, check_keys, check_values, describe
 from ._penalties.terms import Term
-from ._ranks.shards import is_dtensor
+from ._ranks.shards import write
 from ._rules import PAPER
-from ._runtime.hooks import with_step_hooks
+from ._rules.averages import is_travelling
+from ._runtime.hooks import untraced, with_step_hooks
 from ._runtime.precision import exact_maths
 from ._runtime.restoring import restored
 from ._runtime.warn import warn
@@ -203,9 +207,7 @@ class MARSADMM(torch.optim.Optimizer):
         Example:
             >>> optimizer = MARSADMM.adamw(model.parameters(), 1e-3, penalty=Sparsity(0.5))
         """
-        constants: Group = {"adamw": True, "betas": betas, "eps": eps}
-        if lr_per_point:  # a distributed checkpoint must have each key that a group has
-            constants["lr_per_point"] = lr_per_point
+        constants = {"adamw": True, "betas": betas, "eps": eps, "lr_per_point": lr_per_point}
         return cls._with_rule(
             params,
             constants,
@@ -261,6 +263,7 @@ class MARSADMM(torch.optim.Optimizer):
         try:
             check_keys(group)
             check_values(group)
+            group.setdefault("stepped_weight", float(group["penalty_weight"]))
             plan.follow(self.param_groups, only_last=True)
             if unclear and not plan.late_lr_multiplies:
                 warn(
@@ -299,6 +302,7 @@ class MARSADMM(torch.optim.Optimizer):
         if plan.peers.searched:
             plan.peers.check_before_step()
         if closure is None and not states and template.is_asked_for(plan):
+            adapt_torch()
             return template.lay_out(plan, states)
         if self._weights.phase is not Phase.ITERATE:
             self._weights.to_iterate(plan, states)
@@ -352,6 +356,7 @@ class MARSADMM(torch.optim.Optimizer):
                     summary[name] = row_of(name, view, kernels[param])
         return summary
 
+    @untraced
     def stabilize(self) -> None:
         """Project the parameters onto their manifolds, and momentum onto the tangent spaces.
 
@@ -373,7 +378,13 @@ class MARSADMM(torch.optim.Optimizer):
         Example:
             >>> sparse = optimizer.auxiliary(model.weight)
         """
-        return self._per_term(param, lambda view, term: auxiliary(view, term, settled(view)))
+        averaged = False if is_travelling(travels_of(self._views())) else None
+
+        def read(view: View, term: Term) -> Tensor:
+            view.averaged = averaged
+            return auxiliary(view, term, settled(view))
+
+        return self._per_term(param, read)
 
     def dual(self, param: Tensor) -> Any:
         """A copy of the multiplier, unscaled and with the paper's sign; a tuple as `auxiliary`.
@@ -395,6 +406,7 @@ class MARSADMM(torch.optim.Optimizer):
             values = tuple(read(view, term).clone() for term in view.terms)
         return values if isinstance(view.group["penalty"], list | tuple) else values[0]
 
+    @untraced
     def kkt(self, closure: Closure | None = None) -> KKTResiduals:
         """The paper's residuals, from the closure's gradient or else the running estimate.
 
@@ -430,25 +442,42 @@ class MARSADMM(torch.optim.Optimizer):
             ]
         return KKTResiduals(*(math.hypot(*(part[i] for part in parts)) for i in range(3)))
 
-    def finalize(self) -> None:
-        """End the run at its best point: averaged, on the manifolds, and with exact zeros.
+    @untraced
+    def finalize(self, closure: Closure | None = None) -> None:
+        """End the run: the weights are averaged, put on their manifolds and given exact zeros.
+
+        Args:
+            closure: Returns a loss to judge the weights by, and need not call backward. The better
+                of the averaged and the last weights is then taken, and a warning says if it is
+                over 5% worse than the weights of the last step.
 
         Example:
-            >>> optimizer.finalize()
+            >>> optimizer.finalize(lambda: model(batch).square().mean())
             >>> weights = model.state_dict()
         """
-        self._weights.keep_final(self._current_plan(), self.state)
+        self._weights.keep_final(self._current_plan(), self.state, self._judge(closure))
 
-    def eval(self) -> None:
+    @untraced
+    def eval(self, closure: Closure | None = None) -> None:
         """As `finalize`, but the optimizer keeps the training weights until `train` or a step.
+
+        Args:
+            closure: As for `finalize`.
 
         Example:
             >>> optimizer.eval()
             >>> loss = model(batch).square().mean()
             >>> optimizer.train()
         """
-        self._weights.to_final(self._current_plan(), self.state, trust_versions=True)
+        judge = self._judge(closure)
+        self._weights.to_final(self._current_plan(), self.state, judge, trust_versions=True)
 
+    def _judge(self, closure: Closure | None) -> Judge | None:
+        if not (closure is None or callable(closure)):
+            raise TypeError(f"closure must be a function that returns a loss, got {closure!r}")
+        return None if closure is None else Judge(closure, self._evaluator)
+
+    @untraced
     def train(self) -> None:
         """Put the training weights back after `eval`. Weights that you have loaded since stay.
 
@@ -458,14 +487,18 @@ class MARSADMM(torch.optim.Optimizer):
         if self._weights.phase is not Phase.ITERATE:
             self._weights.to_iterate(self._current_plan(), self.state)
 
-    def finalized(self) -> AbstractContextManager[None]:
+    @untraced
+    def finalized(self, closure: Closure | None = None) -> AbstractContextManager[None]:
         """`eval` for the length of a `with` block, which always puts the training weights back.
+
+        Args:
+            closure: As for `finalize`.
 
         Example:
             >>> with optimizer.finalized():
             ...     loss = model(batch).square().mean()
         """
-        return self._weights.lent(self._current_plan(), self.state)
+        return self._weights.lent(self._current_plan(), self.state, self._judge(closure))
 
     def state_dict(self) -> dict[str, Any]:
         """The state and options, without penalties and operators.
@@ -476,16 +509,13 @@ class MARSADMM(torch.optim.Optimizer):
 
         # As the first hook, so that the user's hooks see, and have the last word on, the result.
         def pack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            extras = {
-                "finalized": portable(self._weights, self._params(), self.state),
-                "stepped_weights": self._current_plan().stepped_weights(),
-            }
-            packed = packing.pack(saved, self.param_groups)
-            found = OrderedDict(packed | {key: value for key, value in extras.items() if value})
+            states = template.saved_states(self._current_plan(), self.state)
+            found = OrderedDict(packing.pack(saved, self.param_groups, states))
             # Beside the entries, as a module's is: validating must not change what a run has saved.
-            found._metadata = {"offered": sorted(self._weights.offered)}  # type: ignore[attr-defined]
+            found._metadata = self._weights.offered.saved()  # type: ignore[attr-defined]
             return found
 
+        adapt_torch()
         with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
 
@@ -500,25 +530,21 @@ class MARSADMM(torch.optim.Optimizer):
         """
         # torch would deep-copy the operators and cast float32 state to a half parameter's dtype,
         # so it gets only the plain options, and the rest is put in before the user's hooks run.
-        found: dict[str, Any] = {}
+        found: list[packing.Unpacked] = []
 
         def unpack(_: object, saved: dict[str, Any]) -> dict[str, Any]:
             terms = {view.param: view.terms for view in self._views()}
-            found["options"], found["state"] = packing.unpack(saved, self.param_groups, terms)
-            found["marks"] = saved.get("finalized", {})
-            found["weights"] = saved.get("stepped_weights", {})
-            plain = [options | {"penalty": None, "operator": None} for options in found["options"]]
+            found.append(packing.unpack(saved, self.param_groups, terms))
+            plain = [options | {"penalty": None, "operator": None} for options in found[0].options]
             return {"state": {}, "param_groups": plain}
 
         def complete(_: object) -> None:
-            for group, options in zip(self.param_groups, found["options"]):
+            for group, options in zip(self.param_groups, found[0].options):
                 group.update(penalty=options["penalty"], operator=options["operator"])
-            self.state.update(found["state"])
-            params = self._params()
-            marks = {params[i]: m for i, m in found["marks"].items() if not is_dtensor(params[i])}
-            self._current_plan().after_load(found["weights"])
-            self._weights.offered.update(getattr(state_dict, "_metadata", {}).get("offered", ()))
-            self._weights.after_load(self._current_plan(), self.state, marks)
+            self.state.update(found[0].states)
+            self._current_plan().after_load(found[0].patterns)
+            self._weights.offered.load(getattr(state_dict, "_metadata", {}))
+            self._weights.after_load(self._current_plan(), self.state)
 
         with (
             self.register_load_state_dict_pre_hook(unpack),
@@ -528,7 +554,7 @@ class MARSADMM(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         own: dict[str, Any] = {"_evaluator": self._evaluator, "_weights": self._weights}
-        own["_last_steps"] = [group.last_step for group in self._plan.groups]
+        own["_stepped_penalties"] = [group.stepped_penalties for group in self._plan.groups]
         if isinstance(replicated := self._plan.peers.replicated, bool):  # no group can be pickled
             own["_replicated"] = replicated
         return super().__getstate__() | own
@@ -536,16 +562,20 @@ class MARSADMM(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         replicated, evaluating = state.pop("_replicated", None), state.pop("_evaluating", False)
-        last_steps = state.pop("_last_steps", ())
+        penalties, last_steps = state.pop("_stepped_penalties", []), state.pop("_last_steps", ())
         super().__setstate__(state)
         self.param_groups = [ParamGroup(packing.upgraded(own)) for own in self.param_groups]
         if not hasattr(self, "_plan"):  # unpickled, perhaps from an earlier release
             self.defaults, self._plan = packing.UNSAID | self.defaults, Plan(replicated)
             self._plan.is_built = True
-            self._plan.resume(self.param_groups, last_steps)
+            for group, last in zip(self.param_groups, last_steps):  # release 0.5
+                penalties.append(last.penalties if last else ())
+                group["stepped_weight"] = last.weight if last else group["stepped_weight"]
+            self._plan.resume(self.param_groups, penalties)
             if not hasattr(self, "_weights"):
                 self._weights = Weights()
                 self._weights.phase = Phase.FINAL if evaluating else Phase.LOADED
+            self._weights.after_unpickling(self.state)
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]

@@ -1,7 +1,6 @@
 """Checks of what the user passes to the optimizer."""
 
 import math
-from collections.abc import Iterator
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -12,12 +11,11 @@ from ._tensors import Group
 
 PAPER_CONSTANTS = ("c_rho", "c_eta", "c_alpha", "c_beta", "beta_1")
 RULE_OPTIONS = (*PAPER_CONSTANTS, "betas", "eps")
-_NUMBERS = ("lr", "dampening", "weight_decay", "penalty_weight")
+_NUMBERS = ("lr", "dampening", "weight_decay")
 _FLAGS = ("maximize", "decoupled_weight_decay")
-_RARE_FLAGS = ("penalty_only", "lr_per_point")  # a group has these keys only if they are set
+_RARE_FLAGS = ("penalty_only", "lr_per_point")  # not every group has these keys
 _OPTIONS = (*_NUMBERS, *_FLAGS, "momentum", "nesterov", "stabilize", "penalty", "operator")
-_OPTIONS += ("skip_nonfinite", "fused", "auto_lr", *_RARE_FLAGS)  # type: ignore[assignment]
-_NOT_IN_FORMAT_2 = ("decoupled_weight_decay", "adamw")
+_OPTIONS += ("penalty_weight", "skip_nonfinite", "fused", "auto_lr", *_RARE_FLAGS)  # type: ignore[assignment]
 _FLATTENED_TYPES = {"ShardedTensor", "FlatParameter"}
 
 
@@ -27,10 +25,6 @@ class ParamGroup(dict[str, Any]):
     def get(self, key: str, default: Any = None) -> Any:
         value = super().get(key, default)
         return default if key == "momentum" and value is None else value
-
-    def __iter__(self) -> Iterator[str]:
-        # From a flattened checkpoint, torch demands each key that this yields.
-        return (key for key, value in self.items() if key not in _NOT_IN_FORMAT_2 or value)
 
 
 def check_keys(group: Group) -> None:
@@ -72,8 +66,7 @@ def check_values(group: Group) -> None:
     for name in (*_FLAGS, *_RARE_FLAGS):
         if group.get(name, False) not in (True, False):
             raise TypeError(f"{name} must be True or False, got {group[name]!r}")
-    if group["operator"] is not None and group["penalty"] is None:
-        raise ValueError("an operator needs a penalty to act on its result")
+    check_terms(group)
     if group["adamw"]:
         _check_adamw(group)
     if group["paper"]:
@@ -83,6 +76,13 @@ def check_values(group: Group) -> None:
             raise ValueError("c_rho and c_eta must be positive, and c_alpha at most 1")
         if momentum is not None:
             raise ValueError("MARSADMM.paper has its own estimator and takes no momentum")
+
+
+def check_terms(group: Group) -> None:
+    """The options that a group of `minimize` has too."""
+    _check_number("penalty_weight", group["penalty_weight"])
+    if group["operator"] is not None and group["penalty"] is None:
+        raise ValueError("an operator needs a penalty to act on its result")
 
 
 def _check_adamw(group: Group) -> None:

@@ -73,6 +73,7 @@ class Facts:
     size: int = 1  # entries in the step
     eps: float = 0.0  # of its dtype
     compact: bool = False  # all points of its manifold have the same norm
+    manifold_moves: bool = False  # its curvature is being learnt
     smallest_entry: float = 0.0  # what a typical entry counts as at least, since x may start at 0
     fastest: float = inf  # the longest step size that its geometry bears, over the way so far
     entry_step: float = 1.0  # how far RiemannianAdam would move an entry, for lr = 1

@@ -11,15 +11,24 @@ Group = dict[str, Any]
 State = dict[str, Any]
 States = dict[Tensor, State]
 STEPS = "count"  # the key of a parameter's steps so far, as checkpoints have it
-# State that comes and goes. Its keys stay, with False for no tensor, because
-# torch.distributed.checkpoint loads only the keys that a new optimizer has.
-OPTIONAL = ("previous", "iterate")
+# State that comes and goes. Each has a flag, such as `has_iterate`, that says whether it is there.
+OPTIONAL = ("previous", "iterate", "fingerprint", "visits")
 
 # A number, which may still be on a device.
 Coefficient = float | Tensor
 
 
 Layout = tuple[torch.Size, tuple[int, ...], torch.dtype, torch.device]  # it is only compared
+
+
+def held(state: State, key: str) -> Any:
+    """What is under `key`, or None. Earlier formats have no flags, but False for nothing."""
+    value = state.get(key, False)
+    return value if value is not False and state.get(f"has_{key}", state.get(STEPS) != 0) else None
+
+
+def hold(state: State, key: str, value: Any) -> None:
+    state[key], state[f"has_{key}"] = False if value is None else value, value is not None
 
 
 def layout_of(tensor: Tensor) -> Layout:
@@ -57,7 +66,7 @@ def laid_like(tensor: Tensor, x: Tensor, dtype: torch.dtype | None = None) -> Te
     return torch.empty_like(x, dtype=dtype).copy_(tensor.detach())
 
 
-def read(scalars: Sequence[Tensor]) -> list[float]:
+def read(scalars: Sequence[Tensor]) -> list[Any]:
     """Their values, in one wait for the device. What is on the meta device reads as 0."""
     if not scalars:
         return []

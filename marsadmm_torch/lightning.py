@@ -13,15 +13,15 @@ except ImportError as error:
     raise ImportError("marsadmm_torch.lightning needs Lightning: pip install lightning") from error
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.grad_mode import _unsafe_preserve_version_counter
 
 from . import _batch_norm, _penalties
 from ._finalize.final_points import warn_of_long_ramps
-from ._finalize.weights import Phase, write
+from ._finalize.weights import Phase
 from ._operators import FiniteDifference
 from ._optimizer import MARSADMM
-from ._ranks.shards import local
+from ._ranks.shards import local, write
 from ._runtime.restoring import running_statistics, same_randomness
 
 __all__ = ["Finalize"]
@@ -55,7 +55,7 @@ class Finalize(Callback):
         self._learning: list[Any] | None = None  # the BatchNorm layers, as of the last batch
         self._statistics: list[Tensor] = []  # the iterate's, while the model is finalised
         self._measured: list[Tensor] = []  # those that took their place
-        self._averages: dict[Tensor, Tensor] = {}  # WeightAveraging's own values, meanwhile
+        self._averages: dict[str, Tensor] = {}  # WeightAveraging's own values, meanwhile
 
     def on_fit_start(self, trainer: Any, pl_module: LightningModule) -> None:
         if not _ours(trainer):
@@ -78,9 +78,7 @@ class Finalize(Callback):
             warn_of_long_ramps(optimizer.param_groups, trainer.estimated_stepping_batches)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        for optimizer in _ours(trainer):
-            optimizer.train()
-        self._put_back(pl_module)
+        self._train(trainer, pl_module)
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._batches is not None:
@@ -93,6 +91,14 @@ class Finalize(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.sanity_checking:
             self._finalize(trainer, pl_module)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """A WeightAveraging may take in the weights when the epoch ends, before the next batch."""
+        if trainer.state.fn == "fit" and _averaged_models(trainer):
+            self._train(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _fill_unstarted_averages(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._finalize(trainer, pl_module)
@@ -107,10 +113,12 @@ class Finalize(Callback):
         self._learning, self._averages = None, {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"statistics": self._statistics, "measured": self._measured}
+        statistics = {"statistics": self._statistics, "measured": self._measured}
+        return statistics | {"averages": self._averages}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._statistics, self._measured = state_dict["statistics"], state_dict.get("measured", [])
+        self._averages = state_dict.get("averages", {})
 
     def _save(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
         with self._finalized(trainer, trainer.lightning_module):
@@ -124,15 +132,17 @@ class Finalize(Callback):
                 tensors = (*module.parameters(), *module.buffers())
                 tensors = tuple(own for own in tensors if not own.is_inference())
                 stack.enter_context(_unsafe_preserve_version_counter(tensors))
+                self._put_back(trainer, module)
                 with _from_averages(trainer, module):
                     for optimizer in _ours(trainer):
                         stack.enter_context(optimizer.finalized())
-                stack.callback(self._put_back, module)
+                stack.callback(self._put_back, trainer, module)
                 self._complete(trainer, module)
             yield
 
     def _finalize(self, trainer: Trainer, module: LightningModule) -> None:
-        was_finalized = _is_finalized(trainer)
+        if not (was_finalized := _is_finalized(trainer)):
+            self._put_back(trainer, module)
         with _from_averages(trainer, module):
             for optimizer in _ours(trainer):
                 optimizer.eval()
@@ -141,7 +151,6 @@ class Finalize(Callback):
 
     def _complete(self, trainer: Trainer, module: LightningModule) -> None:
         """Once the weights are finalised."""
-        self._put_back(module)
         changed = [param for _, group in _groups(trainer) for param in group["params"]]
         if self._batches is not None:
             layers = self._learning
@@ -152,21 +161,32 @@ class Finalize(Callback):
                 _batch_norm.measure(module, layers, batches)
             self._measured = [buffer.clone() for buffer in running_statistics([module])]
             changed += running_statistics(layers)
-        for model in _averaged_models(trainer):  # the trainer validates and saves that one
-            twins = _twins(module, model)
-            finals = {twins[own]: own.detach() for own in changed if own in twins}
-            self._averages |= {twin: twin.detach().clone() for twin in finals}
-            write(finals)
+        _fill_unstarted_averages(trainer, module)
+        # The trainer validates and saves the average, so that takes the finalised weights too.
+        twins = [_twins(module, model) for model in _averaged_models(trainer)]
+        finals = {
+            one[tensor]: tensor.detach() for one in twins for tensor in changed if tensor in one
+        }
+        named = _averaged_tensors(trainer).items()
+        self._averages = {name: twin.detach().clone() for name, twin in named if twin in finals}
+        write(finals)
         penalised = [(name, g) for name, g in _groups(trainer) if g["penalty"] is not None]
         _log(trainer, {f"zeros/{name}": _zeros(group["params"]) for name, group in penalised})
 
-    def _put_back(self, module: LightningModule) -> None:
+    def _train(self, trainer: Trainer, module: LightningModule) -> None:
+        for optimizer in _ours(trainer):
+            optimizer.train()
+        self._put_back(trainer, module)
+
+    def _put_back(self, trainer: Trainer, module: LightningModule) -> None:
         """Statistics go only over those measured here: the user may have loaded others."""
         buffers = running_statistics([module]) if self._statistics else []
         if all(torch.equal(own, ours.to(own)) for own, ours in zip(buffers, self._measured)):
             for buffer, value in zip(buffers, self._statistics):
                 buffer.copy_(value)
-        write(self._averages)
+        if self._averages:
+            named = _averaged_tensors(trainer)
+            write({named[name]: value for name, value in self._averages.items() if name in named})
         self._statistics, self._measured, self._averages = [], [], {}
 
 
@@ -174,6 +194,18 @@ def _averaged_models(trainer: Any) -> list[Any]:
     kind = getattr(callbacks, "WeightAveraging", ())  # since Lightning 2.6
     models = [own._average_model for own in trainer.callbacks if isinstance(own, kind)]
     return [model for model in models if model is not None]
+
+
+def _averaged_tensors(trainer: Trainer) -> dict[str, Tensor]:
+    models = nn.ModuleList(_averaged_models(trainer))
+    return dict([*models.named_parameters(), *models.named_buffers()])
+
+
+def _fill_unstarted_averages(trainer: Trainer, module: LightningModule) -> None:
+    """Until its first update an average holds the untrained model, which the trainer would use."""
+    for model in _averaged_models(trainer):
+        if not model.n_averaged:
+            write({twin: tensor.detach() for tensor, twin in _twins(module, model).items()})
 
 
 def _twins(module: LightningModule, averaged: Any) -> dict[Tensor, Tensor]:

@@ -164,7 +164,7 @@ def test_a_learnt_curvature_stays_near_the_planted_one(double):
     optimizer = MARSADMM([x, ball.isp_c])
     fit(optimizer, lambda: (ball.dist(x[i], x[j]) - distances).square().mean(), 1000)
     optimizer.finalize()
-    assert ball.c.item() == pytest.approx(2, rel=0.2) and ball.check_point_on_manifold(x)
+    assert ball.c.item() == pytest.approx(2, rel=0.05) and ball.check_point_on_manifold(x)
 
 
 def test_birkhoff_near_and_at_a_vertex(double):

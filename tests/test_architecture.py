@@ -25,7 +25,9 @@ def imports():
 def test_imports_run_downwards():
     order = list(graphlib.TopologicalSorter(imports()).static_order())  # raises for a cycle
     assert order.index("_kernels") < order.index("_step") < order.index("_optimizer")
-    assert not imports()["_step"] & {"_solver", "_minimize", "_finalize"}
+    assert not imports()["_step"] & {"_solver", "_minimize", "_finalize", "_structure"}
+    assert "_finalize" not in imports()["_minimize"] and "_minimize" not in imports()["_finalize"]
+    assert order.index("_structure") < order.index("_solver") < order.index("_finalize")
 
 
 def test_nothing_searches_the_heap():

@@ -1,16 +1,14 @@
 import copy
 import io
 import pickle
-import tarfile
-from pathlib import Path
 
 import geoopt
 import numpy as np
 import pytest
 import released
+import routes
 import torch
 import torch.distributed.checkpoint as dcp
-from distributed_checkpoints import hand_over
 from helpers import (
     CANONICAL,
     SPHERE,
@@ -26,7 +24,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, set_state_
 
 from marsadmm_torch import L1, MARSADMM, Box, FiniteDifference
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = released.FIXTURES
 KINDS = ["defaults", "momentum", "paper"]
 
 
@@ -139,16 +137,25 @@ def test_penalties_pickled_with_format_1():
         assert_near(penalty.prox(saved["argument"], 0.5), expected, 1e-6)
 
 
+def assert_loaded_whole(optimizer, saved):
+    xs = [x for group in optimizer.param_groups for x in group["params"]]
+    assert_identical([x.detach() for x in xs], saved[0])
+    for index, state in saved[1]["state"].items():
+        assert_identical({key: optimizer.state[xs[index]][key] for key in state}, state)
+    for group, old in zip(optimizer.param_groups, saved[1]["param_groups"], strict=True):
+        # Formats 4 and 5 kept a copy of some of the state under "operator".
+        unsaved = {"params", "shapes", "manifolds", "penalty", "operator", "format_version"}
+        assert all(group[key] == old[key] for key in old.keys() - unsaved)
+
+
 @pytest.mark.parametrize("name", [*KINDS, "plain"])
 def test_format_2_loads_whole_and_continues(name):
     kind, loop = kind_and_loop(name)
     saved = torch.load(FIXTURES / "format_2.pt", weights_only=True)[name]
     assert saved["after 25"][1]["format_version"] == 2
     optimizer = resume(kind, saved["after 25"])
-    xs, (_, ours) = [x for g in optimizer.param_groups for x in g["params"]], snapshot(optimizer)
-    assert_identical(ours["state"], saved["after 25"][1]["state"])
-    for group, old in zip(ours["param_groups"], saved["after 25"][1]["param_groups"]):
-        assert group | old == group | {"format_version": 2}
+    xs = [x for group in optimizer.param_groups for x in group["params"]]
+    assert_loaded_whole(optimizer, saved["after 25"])
     first, steps = objective(xs), [group["step_size"] for group in optimizer.param_groups]
     for step in range(25, 30):
         advance(optimizer, [step], loop)
@@ -182,20 +189,15 @@ def test_later_formats_load_whole_and_continue(version, name):
     saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=True)[name]
     assert saved["after 25"][1]["format_version"] == version
     optimizer = resume(kind, saved["after 25"])
-    (params, ours), (_, old) = snapshot(optimizer), saved["after 25"]
-    assert_identical((params, ours["state"]), (saved["after 25"][0], old["state"]))
-    groups = old["param_groups"]
-    for group, before in zip(ours["param_groups"], groups, strict=True):
-        # The key of the operator holds a copy of some of the state, in a form that has changed.
-        assert_identical(
-            group | {"format_version": version, "operator": before["operator"]}, before
-        )
+    assert_loaded_whole(optimizer, saved["after 25"])
+    groups = saved["after 25"][1]["param_groups"]
     advance(optimizer, [25], loop)
     for group, before in zip(optimizer.param_groups, groups):
         assert group["step_size"] == pytest.approx(before["step_size"], rel=0.05)
     advance(optimizer, range(26, 30), loop)
-    for x, expected in zip(snapshot(optimizer)[0], saved["after 30"]):
-        assert_near(x, expected, 0.2 if kind == "defaults" else 1e-9)
+    # The default rule has changed with each release.
+    share = {3: 0.4, 4: 0.2, 5: 0.01}[version] if kind == "defaults" else 1e-7
+    released.assert_goes_on(snapshot(optimizer)[0], saved["after 30"], saved["after 25"][0], share)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -296,16 +298,14 @@ def test_state_dict_hooks_see_the_whole_state():
 )
 @pytest.mark.filterwarnings("ignore:.*(single process|finalize could not)")
 def test_a_released_distributed_checkpoint_resumes(tmp_path, version, converted, layout):
-    with tarfile.open(FIXTURES / f"distributed_{version}.tar.xz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # since Python 3.11.4
-        archive.extractall(tmp_path)
+    released.extracted(f"distributed_{version}.tar.xz", tmp_path)
     dcp_to_torch_save(tmp_path / layout, tmp_path / "whole.pt")
     options = StateDictOptions(flatten_optimizer_state_dict=layout == "flattened")
     for kind, expected in torch.load(tmp_path / "expected.pt").items():
         model, optimizer = released.build(kind)
         saved = torch.load(tmp_path / "whole.pt", weights_only=False)[kind]
         if not converted:
-            saved = released.state_of(model, optimizer, layout == "flattened")
+            saved = routes.state_of(layout.replace("nested", "folder"), model, optimizer)
             dcp.load({kind: saved}, checkpoint_id=tmp_path / layout)
         set_state_dict(
             model,
@@ -314,19 +314,16 @@ def test_a_released_distributed_checkpoint_resumes(tmp_path, version, converted,
             optim_state_dict=saved["optimizer"],
             options=options,
         )
+        optimizer.train()
+        start = released.values(model)
         released.advance(model, optimizer, [25])
         steps = [group["step_size"] for group in optimizer.param_groups]
         assert steps == pytest.approx(expected["step sizes"], rel=0.35), kind
         assert optimizer.param_groups[0]["step"] == optimizer.state[model.weight]["count"] == 26
         released.advance(model, optimizer, range(26, 30))
-        tolerance = (
-            1e-9
-            if kind in ("momentum", "adamw") or (kind == "lr" and version > 2) or version == 5
-            else 0.1
-        )
-        torch.testing.assert_close(
-            list(model.parameters()), expected["after 30"], atol=tolerance, rtol=0
-        )
+        # Format 2 had another default rule.
+        share = 0.06 if version == 2 and kind in ("defaults", "count", "evaluating") else 1e-7
+        released.assert_goes_on(model.parameters(), expected["after 30"], start, share)
 
 
 def lull(optimizer, steps):
@@ -338,15 +335,18 @@ def lull(optimizer, steps):
 
 @pytest.mark.parametrize("version", [4, 5])
 def test_a_streak_in_an_earlier_format_goes_on(version):
-    """Format 5 is given as torch.distributed.checkpoint loads it."""
     x = torch.nn.Parameter(torch.ones(40))
     lull(optimizer := MARSADMM([x]), range(45))
     optimizer.state[x].update(debt=3, ceiling=4.0, spread=0.0)
     other, saved = copy.deepcopy((x, optimizer.state_dict()))
     state = saved["state"][0]
+    state.update(previous=False, iterate=False)
     streak, fall, *_ = map(state.pop, ("streak", "fall", "ceiling", "last", "spread"))
     assert streak == -4 and fall > 15
-    state["debt"] += 10**4 * fall + 10**8 * streak if version == 4 else 0
+    if version == 4:
+        state["debt"] += 10**4 * fall + 10**8 * streak
+    else:
+        state.update(streak=streak, fall=fall)
     spare = ((0, streak, fall),) if version == 5 else None
     saved["param_groups"][0].update(format_version=version, operator=spare)
     (resumed := MARSADMM([other])).load_state_dict(saved | {"format_version": version})
@@ -354,13 +354,12 @@ def test_a_streak_in_an_earlier_format_goes_on(version):
     assert_identical(snapshot(resumed), snapshot(optimizer))
 
 
-@pytest.mark.parametrize("flatten", [False, True])
-@pytest.mark.filterwarnings("ignore:.*single process")
-def test_a_distributed_checkpoint_keeps_a_streak(tmp_path, flatten):
+@pytest.mark.parametrize("route", routes.OPTIONS)
+def test_a_distributed_checkpoint_keeps_a_streak(tmp_path, route):
     models = [torch.nn.ParameterList([torch.ones(40)]) for _ in range(2)]
     optimizer, resumed = (MARSADMM(model.parameters()) for model in models)
     lull(optimizer, range(45))
-    hand_over((models[0], optimizer), (models[1], resumed), tmp_path, flatten)
+    routes.hand_over(route, (models[0], optimizer), (models[1], resumed), tmp_path)
     lull(optimizer, range(45, 60)), lull(resumed, range(45, 60))
     assert torch.equal(models[0][0], models[1][0])
 

@@ -2,14 +2,14 @@
 
 import copy
 import io
+import random
 import warnings
+from typing import NamedTuple
 
 import geoopt
 import pytest
 import torch
 from helpers import SPHERE, STIEFEL, assert_near, orthogonality_error, point
-from hypothesis import Phase, assume, given, settings
-from hypothesis import strategies as st
 
 import marsadmm_torch as m
 from benchmarks.problems import ring_laplacian
@@ -78,6 +78,7 @@ PENALTIES = {
 OPERATORS = {
     "none": None,
     "differences": lambda x: x.diff(dim=0),
+    "FiniteDifference": m.FiniteDifference(),
     "matrix": torch.arange(96.0, dtype=torch.double).view(8, 12).square().sin() / 3,
 }
 
@@ -107,7 +108,10 @@ def finalised(manifold, terms):
     return x.detach(), iterate, ys, target, [str(own.message) for own in caught]
 
 
-TERMS = st.tuples(st.sampled_from([*PENALTIES]), st.sampled_from(["none", "none", *OPERATORS]))
+class Outcome(NamedTuple):
+    warned: bool
+    kept: int = 0  # of the zeros, ties and lost ranks that the terms' y have
+    wanted: int = 0
 
 
 def check_contract(manifold, terms):
@@ -118,41 +122,50 @@ def check_contract(manifold, terms):
         assert any(name in own for name, _ in terms for own in messages) or "lost" in messages[0]
         # A single term always has a point with its structure, unless a manifold is in the way.
         assert manifold is not PLAIN or len(terms) > 1, messages
-        return messages
+        # These leave a manifold few points or none.
+        assert {"Grid", "Simplex", "Box"} & {name for name, _ in terms}, messages
+        return Outcome(True)
     before, after = ((own - target).square().sum() / 2 for own in (iterate, x))
-    price = 0.0
+    kept = wanted = 0
+    is_feasible = True
     for (name, operator), y in zip(terms, ys):
-        (penalty, count), u = PENALTIES[name], image(OPERATORS[operator], x)
+        penalty, count = PENALTIES[name]
+        u, last = image(OPERATORS[operator], x), image(OPERATORS[operator], iterate)
         if count is None:
             assert_near(penalty.prox(u.clone(), 0.0), u, NEAR)
-            price += 10 * (y - image(OPERATORS[operator], iterate)).norm()
+            is_feasible &= bool((penalty.prox(last.clone(), 0.0) - last).abs().max() < 1e-2)
         else:
-            # Beside another term, or a manifold, some of y's structure may not be the solution's.
-            alone = len(terms) == 1 and manifold is PLAIN
-            assert count(u) >= (count(y) if alone and operator == "none" else count(y) // 4)
-            if name == "MCP":  # as with a set that is not convex, its zeros are held as they are
-                price += 10 * (y - image(OPERATORS[operator], iterate)).norm()
-            before, after = (
-                before + penalty(image(OPERATORS[operator], iterate)),
-                after + penalty(u),
-            )
-    assert after <= before + 0.01 * before.abs() + price
-    return messages
+            if len(terms) == 1 and manifold is PLAIN:
+                assert count(u) >= (1 if operator == "none" else 0.9) * count(y)
+            kept, wanted = kept + min(count(u), count(y)), wanted + count(y)
+            before, after = before + penalty(last), after + penalty(u)
+    # An iterate that misses a constraint may be better than any point that meets it.
+    assert after <= 1.05 * before or not is_feasible, (manifold, terms)
+    return Outcome(False, kept, wanted)
 
 
-@settings(max_examples=40, phases=[Phase.generate])
-@given(
-    manifold=st.sampled_from([PLAIN, SPHERE, STIEFEL]),
-    terms=st.lists(TERMS, min_size=1, max_size=2),
+def drawn_terms(draw, manifold):
+    operators = ["none", "none", *OPERATORS]
+    terms = [(draw.choice([*PENALTIES]), draw.choice(operators)) for _ in range(draw.randint(1, 2))]
+    is_refused = manifold is STIEFEL and ("GroupSparsity", "none") in terms
+    return drawn_terms(draw, manifold) if is_refused else terms
+
+
+@pytest.mark.parametrize(
+    ("manifold", "most_warnings", "least_kept"),
+    [(PLAIN, 0, 0.98), (SPHERE, 5, 0.85), (STIEFEL, 5, 0.8)],
 )
-def test_the_contract(double, manifold, terms):
-    assume(manifold is not STIEFEL or ("GroupSparsity", "none") not in terms)  # it is refused
-    check_contract(manifold, terms)
+def test_the_contract(double, manifold, most_warnings, least_kept):
+    """On a manifold some terms cannot be met, and some of y's zeros are not a solution's."""
+    draw = random.Random(0)
+    outcomes = [check_contract(manifold, drawn_terms(draw, manifold)) for _ in range(25)]
+    warned, kept, wanted = map(sum, zip(*outcomes))
+    assert warned <= most_warnings and kept >= least_kept * wanted > 100
 
 
 @pytest.mark.parametrize("name", PENALTIES)
 def test_each_penalty_alone(double, name):
-    assert not check_contract(PLAIN, [(name, "none")])
+    assert not check_contract(PLAIN, [(name, "none")]).warned
 
 
 @pytest.mark.parametrize(

@@ -396,17 +396,41 @@ def test_an_interrupted_step_is_whole_or_not_taken(monkeypatch, fused, number, p
     assert_identical(snapshot(ours), snapshot(expected))
 
 
-@pytest.mark.parametrize("how", ["method", "function", "scheduled"])
+def call_to_compile(x, optimizer, how):
+    scheduler = torch.optim.lr_scheduler.ConstantLR(optimizer) if how == "scheduled" else None
+
+    def closure():
+        optimizer.zero_grad()
+        x.sin().sum().backward()
+
+    def scheduled():
+        optimizer.step()
+        scheduler.step()
+
+    def validating():
+        optimizer.step()
+        optimizer.eval()
+        optimizer.train()
+        with optimizer.finalized():
+            return x.sum()
+
+    return {
+        "method": optimizer.step,
+        "function": lambda: optimizer.step(),
+        "closure": lambda: optimizer.step(closure),
+        "scheduled": scheduled,
+        "validating": validating,
+    }[how]
+
+
+@pytest.mark.parametrize("how", ["method", "function", "closure", "scheduled", "validating"])
 def test_a_step_can_be_given_to_torch_compile(fused, how):
     ends = []
     for compile in (lambda f, **_: f, torch.compile):
-        torch.manual_seed(0)
+        torch.manual_seed(0), torch.compiler.reset()
         x = point(STIEFEL, 9, 3)
         optimizer = MARSADMM([x], penalty=L1(0.1), fused=fused)
-        if how == "scheduled":
-            torch.optim.lr_scheduler.ConstantLR(optimizer)
-        step = (lambda own=optimizer: own.step()) if how == "function" else optimizer.step
-        step = compile(step, backend="eager")
+        step = compile(call_to_compile(x, optimizer, how), backend="eager")
         for _ in range(3):
             x.grad = x.detach().cos()
             step()

@@ -5,8 +5,8 @@ import warnings
 
 import geoopt
 import pytest
+import routes
 import torch
-from distributed_checkpoints import hand_over
 from geoopt.optim import RiemannianAdam, SparseRiemannianAdam
 from helpers import CANONICAL, SPHERE, STIEFEL, assert_near, orthogonality_error, point, train
 from torch import nn
@@ -65,15 +65,17 @@ def test_lr_per_point_keeps_its_rate(double, name):
         assert_near(y, x, 1e-10)
 
 
-@pytest.mark.filterwarnings("ignore:.*single process")
-def test_the_rate_keeps_its_meaning_through_a_distributed_checkpoint(tmp_path):
+@pytest.mark.parametrize("steps", [0, 1])
+@pytest.mark.parametrize("route", routes.OPTIONS)
+def test_the_rate_keeps_its_meaning_through_a_distributed_checkpoint(tmp_path, route, steps):
     models = [nn.ParameterList([point(SPHERE, 5, 50)]) for _ in range(2)]
     theirs, x = RiemannianAdam(models[0].parameters(), 1e-3), models[0][0]
     mean_step(theirs, x, 5)
     ours, resumed = (MARSADMM.adamw(model.parameters(), 1e-3) for model in models)
     ours.load_state_dict(theirs.state_dict())
-    mean_step(ours, x, 1)
-    hand_over((models[0], ours), (models[1], resumed), tmp_path, flatten=False)
+    if steps:
+        mean_step(ours, x, steps)
+    routes.hand_over(route, (models[0], ours), (models[1], resumed), tmp_path)
     assert mean_step(resumed, models[1][0], 5) == mean_step(ours, x, 5)
 
 

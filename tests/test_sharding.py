@@ -6,6 +6,7 @@ from functools import partial
 from unittest import mock
 
 import pytest
+import routes
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
@@ -40,6 +41,7 @@ CASES = [
     ("defaults", m.GroupSparsity(0.1, ramp=20, shared=True), "plain"),
     ("defaults", [m.GroupLasso(0.01, dim=0), m.GroupLasso(0.01)], "plain"),
     ("adamw", [m.ElasticNet(0.01, 0.01), m.Box(-0.95, 0.95)], "plain"),
+    ("defaults", m.Box(-0.95, 0.95), "plain"),
 ]
 
 
@@ -187,6 +189,52 @@ def a_checkpoint_resumes_exactly(mesh, folder):
     for own in ((model, optimizer), again):
         fit(*own, range(15, 30))
     assert_identical(values(model), values(again[0]))
+
+
+def every_route_resumes_after_eval(mesh, folder):
+    def build():
+        model = sharded(network(), mesh)
+        return model, optimizer_for(model, penalty=m.L1(0.01))
+
+    for route in routes.OPTIONS:
+        run, again = build(), build()
+        fit(*run, range(15))
+        run[1].eval()
+        if route in ("folder", "flattened"):
+            routes.hand_over(route, run, again, folder)
+        else:
+            saved = routes.state_of(route, *run)
+            is_empty = route == "broadcast" and dist.get_rank()
+            routes.put(route, *again, {"model": {}, "optimizer": {}} if is_empty else saved)
+        for own in (run, again):
+            own[1].train()
+            fit(*own, range(15, 20))
+        assert_identical(values(run[0]), values(again[0]))
+
+
+def a_closure_chooses_alike_on_all_ranks(mesh):
+    """Rank 1 alone would take the last weights, and the mean over the ranks takes the average."""
+    zero = partial(ZeroRedundancyOptimizer, optimizer_class=MARSADMM)
+    fit(
+        reference := network(),
+        plain := MARSADMM(reference.parameters(), replicated=False),
+        range(9),
+    )
+    last = copy.deepcopy(reference)
+    batch = torch.ones(6)
+    plain.finalize(lambda: -(reference(batch) - last(batch)).norm())
+    assert not torch.equal(reference[8].weight, last[8].weight)
+    for wrap, make in (
+        (partial(sharded, mesh=mesh), MARSADMM),
+        (DistributedDataParallel, partial(MARSADMM, replicated=True)),
+        (DistributedDataParallel, zero),
+    ):
+        model = wrap(network())
+        fit(model, optimizer := make(model.parameters()), range(9))
+        getattr(optimizer, "optim", optimizer).finalize(
+            lambda model=model: (3 * dist.get_rank() - 2) * (model(batch) - last(batch)).norm()
+        )
+        assert_same(model, reference)
 
 
 def goes_on_like_one_process(folder, build):
@@ -347,6 +395,7 @@ def zero_ignores_replicated_and_shares_a_nan(_):
         a_shared_count_gathers_no_zeros,
         join_is_refused_at_the_first_step,
         zero_ignores_replicated_and_shares_a_nan,
+        a_closure_chooses_alike_on_all_ranks,
     ],
 )
 def test_on_two_ranks(check):
@@ -364,6 +413,10 @@ def test_shards_equal_one_process_after_the_early_reviews():
 def test_the_hybrid_of_shards_and_replicas():
     run(shards_equal_one_process, [CASES[4]], 13, shape=(2, 2))
     run(a_nan_on_one_rank_stops_all, shape=(2, 2))
+
+
+def test_every_route_on_two_ranks(tmp_path):
+    run(every_route_resumes_after_eval, tmp_path)
 
 
 def goes_on_when_sharded(mesh, folder):

@@ -1,7 +1,7 @@
 import geoopt
 import pytest
+import routes
 import torch
-from distributed_checkpoints import hand_over
 from helpers import SPHERE, STIEFEL, assert_identical, assert_near, point, snapshot, train, twin
 from torch import nn
 from torch.nn.functional import embedding
@@ -131,18 +131,12 @@ def test_dense_and_sparse_gradients_may_take_turns(ends_sparse):
             assert (x - 1).norm() < min(last, 0.3 * 200**0.5)
 
 
-@pytest.mark.parametrize("how", ["state_dict", "nested", "flattened"])
-@pytest.mark.filterwarnings("ignore:.*single process")
-def test_the_rows_averages_go_through_a_checkpoint(tmp_path, how):
+@pytest.mark.parametrize("route", routes.ROUTES)
+def test_the_rows_averages_go_through_a_checkpoint(tmp_path, route):
     models = [nn.ParameterList([torch.zeros(50, 4)]) for _ in range(2)]
     first, resumed = (MARSADMM(model.parameters()) for model in models)
     noisy_rows(first, models[0][0], range(60))
-    if how == "state_dict":
-        torch.save(first.state_dict(), tmp_path / "saved")
-        models[1].load_state_dict(models[0].state_dict())
-        resumed.load_state_dict(torch.load(tmp_path / "saved", weights_only=True))
-    else:
-        hand_over((models[0], first), (models[1], resumed), tmp_path, how == "flattened")
+    models[1], resumed = routes.hand_over(route, (models[0], first), (models[1], resumed), tmp_path)
     for optimizer, model in zip((first, resumed), models):
         noisy_rows(optimizer, model[0], range(60, 70))
         optimizer.finalize()

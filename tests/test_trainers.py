@@ -51,6 +51,39 @@ def test_an_ema_is_what_is_finalised(tmp_path, order, validate):
     assert (task.X - fit().X).norm() > 0.01
 
 
+class EachEpoch(callbacks.WeightAveraging):
+    def should_update(self, step_idx=None, epoch_idx=None):
+        return epoch_idx is not None
+
+
+AVERAGES = {
+    "each epoch": EachEpoch,
+    "each step": lambda: callbacks.EMAWeightAveraging(decay=0.97),
+    "late": lambda: callbacks.EMAWeightAveraging(decay=0.9, update_starting_at_step=30),
+    "never": lambda: callbacks.EMAWeightAveraging(update_starting_at_step=1000),
+}
+
+
+@pytest.mark.parametrize("name", AVERAGES)
+@pytest.mark.parametrize("order", [1, -1])
+def test_validating_and_resuming_leave_an_average_as_it_is(tmp_path, order, name):
+    def fit(validate, resume=None, **options):
+        task, saver = Bare(), callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+        chosen = [*[Finalize(), AVERAGES[name]()][::order], saver]
+        fitting = trainer(6, callbacks=chosen, enable_checkpointing=True, **options)
+        fitting.fit(task, loader(), loader() if validate else None, ckpt_path=resume)
+        return task
+
+    task, batch = fit(True), next(iter(loader(64)))
+    assert (task.X == 0).any() and task(batch) < Bare()(batch) - 1
+    for other in (
+        fit(True, tmp_path / "epoch=4.ckpt"),
+        fit(True, val_check_interval=3),
+        fit(False),
+    ):
+        assert_near(other.X, task.X, 1e-6), assert_near(other.mean, task.mean, 1e-6)
+
+
 def test_stochastic_weight_averaging_is_refused():
     own = trainer(2, callbacks=[Finalize(), callbacks.StochasticWeightAveraging(0.1)])
     with pytest.raises(ValueError, match="StochasticWeightAveraging"):

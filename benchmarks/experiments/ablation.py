@@ -31,7 +31,7 @@ from . import endurance, noisy, prune
 PARTS: dict[str, dict[str, Any]] = {
     "the debt": {"defaults.weighed": lambda _, onward, __: (math.copysign(2, -onward), 0.0)},
     "discounting a random walk": {"reach._DOUBT": 1e-30},
-    "shrinking the reach": {"reach._is_near": lambda *_: False},
+    "shrinking the reach": {"reach._can_be_spoilt": lambda *_: False},
     "the limit on noisy steps": {"reach._NOISY_STEP": math.inf},
     "lifting it far from the start": {"reach._farness": lambda *_: 1.0},
     "the limit on the reach": {"reach.OPEN_REACH": math.inf},

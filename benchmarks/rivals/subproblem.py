@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import softshrink
 
-from marsadmm_torch._finalize.pinned import solve_multiplier
+from marsadmm_torch._structure.pinned import solve_multiplier
 
 _NEWTON_STEPS = 30
 _HALVINGS = 20

@@ -15,10 +15,9 @@ from .._ranks.shards import local
 from .._records import AVERAGE
 from .._rules import Rule, reach
 from .._rules.given import summed_gain
-from .._tensors import STEPS, Group, State
+from .._tensors import Group, State, read
+from .fingerprint import SUMS, Fingerprint, as_floats, from_sums
 
-# A flattened checkpoint gives only the keys that the state has, so a template has these too.
-FORMAT_2_NUMBERS = ("length", "lag", "gap", "total_squares")
 _PLACE = 10_000  # format 4 has `fall` and `streak` in the higher digits of `debt`
 
 
@@ -26,10 +25,22 @@ def is_format_2(state: State) -> bool:
     return "total_squares" in state
 
 
-def as_saved(state: State) -> State:
-    """A template must ask for no key that a checkpoint may lack."""
-    is_template = state.get(STEPS) == 0
-    return {k: v for k, v in state.items() if not (is_template and k in FORMAT_2_NUMBERS)}
+def fingerprint_of(sums: Tensor, param: Tensor) -> Fingerprint:
+    """Formats 4 and 5 have plain sums and a tolerance, which leaves out their own rounding."""
+    *numbers, tolerance = sums.tolist()
+    rounding = 16 * torch.finfo(torch.float32).eps * math.hypot(*numbers)
+    return from_sums(numbers, tolerance + rounding, param.numel())
+
+
+def digest_of(params: Sequence[Tensor]) -> int:
+    """The number by which formats 4 and 5 know a whole model that `eval` has given the user."""
+    numbers = []
+    for flat in (as_floats(local(param)) for param in params):
+        most = len(flat) - len(flat) % SUMS
+        sums = flat[:most].view(-1, SUMS).sum(0)
+        sums[: len(flat) - most] += flat[most:]
+        numbers += [sums[0], sums[1], torch.finfo(flat.dtype).eps ** 0.8 * flat.norm()]
+    return hash(tuple(read(numbers)))
 
 
 def brought_forward(

@@ -1,6 +1,7 @@
 """The point that `finalize` starts from: the average of the last ones, or the last one itself."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,8 +10,9 @@ from torch.linalg import vector_norm
 
 from .._checkpoint.migration import is_format_2
 from .._records import Measures
-from .._rules.averages import has_settled, lag_limit
+from .._rules.averages import Travel, has_settled, lag_limit, travel_of
 from .._step.view import View
+from .._tensors import held
 
 _FARTHEST_AVERAGE = 0.5  # of the norm of x
 _CHANCE = 1e-5  # at most this share of the entries lands exactly on 0 in a step
@@ -20,16 +22,21 @@ class Centre(NamedTuple):
     point: Tensor  # x itself, if someone has changed that since the last step
     edited: bool = False
     replaced: bool = False  # by weights so far away that the multipliers say nothing of them
+    passed: Tensor | None = None  # the average, if x has travelled on from there
 
 
 def centre_of(view: View, x: Tensor) -> Centre:
+    if view.is_final:
+        return Centre(x, edited=True)
     if view.centre is not None:
         return Centre(view.centre.detach().to(x))
     if (average := average_of(view)) is None or (view.edited and has_row_averages(view)):
         return Centre(x, view.edited)
     if has_row_averages(view):
-        return Centre(x, edited=True) if _was_clamped(view, x, average) else Centre(average)
-    state, lag = view.state, float(vector_norm(average - x))
+        return (
+            Centre(x, edited=True) if _was_clamped(view, x, average) else _either(view, x, average)
+        )
+    state, lag = view.state, float(torch.dist(average, x))
     limit = state.get("lag_limit")
     if limit is None:  # format 1
         limit = _FARTHEST_AVERAGE * float(vector_norm(x))
@@ -40,17 +47,36 @@ def centre_of(view: View, x: Tensor) -> Centre:
         limit = lag_limit(Measures(lag=float(state["lag"]), point=point), 0.0)
     if lag > limit or view.edited or _was_clamped(view, x, average):
         return Centre(x, edited=True, replaced=lag > limit)
-    return Centre(x if _has_settled(view, average - x) else average)
+    return _either(view, x, average)
 
 
-def settled(view: View) -> Tensor:
+def settled(view: View) -> Centre:
     """As `centre_of`, whatever has happened to x since."""
     x, average = view.point(), average_of(view)
-    return x if average is None or _has_settled(view, average - x) else average
+    return Centre(x) if average is None else _either(view, x, average)
+
+
+def _either(view: View, x: Tensor, average: Tensor) -> Centre:
+    if not view.averaged and _has_settled(view, average - x):
+        return Centre(x)
+    return Centre(x, passed=average) if view.averaged is False else Centre(average)
+
+
+def travels_of(views: Sequence[View]) -> list[Travel]:
+    """It reads no tensor."""
+    return [
+        travel_of(view.state, view.group["momentum"], _slope(view), view.param.numel())
+        for view in map(View.as_stepped, views)
+        if "average" in view.state and view.param.requires_grad
+    ]
+
+
+def _slope(view: View) -> float:
+    return math.hypot(*(view.weight * term.strength(view.state).slope for term in view.terms))
 
 
 def has_row_averages(view: View) -> bool:
-    return "visits" in view.state
+    return held(view.state, "visits") is not None
 
 
 def average_of(view: View) -> Tensor | None:
@@ -61,16 +87,18 @@ def average_of(view: View) -> Tensor | None:
 
 
 def _has_settled(view: View, lag: Tensor) -> bool:
+    """It overwrites `lag`."""
     force = view.load("force")
     if force is None or "eta" not in view.state or has_row_averages(view):
         return False
     state = view.state if "drive" in view.state else {**view.state, "drive": _power(force)}
-    slope = math.hypot(*(view.weight * term.strength(state).slope for term in view.terms))
+    slope = _slope(view)
     # The speed is mostly that of the entries with the largest forces, and so must the lag be.
-    if (squares := view.load("squares")) is not None and squares.any():
-        weights = squares + slope * slope
-        lag = lag * (weights / weights.mean()).sqrt()
-    return has_settled(state, slope, math.sqrt(_power(lag)))
+    power = _power(lag)
+    if (squares := view.load("squares")) is not None and (mean := float(squares.mean())):
+        weighted = (lag.abs() if lag.is_complex() else lag).square_().div_(mean).mul_(squares)
+        power = (mean * float(weighted.mean()) + slope * slope * power) / (mean + slope * slope)
+    return has_settled(state, slope, math.sqrt(power))
 
 
 def _power(force: Tensor) -> float:

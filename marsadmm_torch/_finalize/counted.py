@@ -10,8 +10,8 @@ from .._penalties.counts import Count
 from .._penalties.ranking import by_loss, evenly_by_loss
 from .._penalties.shared import Member, share_out
 from .._ranks.shards import cut_of, local
-from .._step.view import View, head_start, held, missed_powers
-from .._tensors import working_point
+from .._step.view import View, head_start, missed_powers
+from .._tensors import held, working_point
 
 
 class FinalCount(NamedTuple):

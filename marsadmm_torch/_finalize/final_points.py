@@ -24,17 +24,20 @@ _MOST_NAMES = 3
 class Finals(NamedTuple):
     points: dict[Tensor, Tensor]  # of the parameters that may change, laid out like them
     warnings: list[str]
+    faults: int  # of the warnings, those that tell of a broken promise
     unfinished_ramp: int  # the longest, of those that have much left to cut; else 0
 
 
 def final_points(groups: list[Group], views: Sequence[View]) -> Finals:
     finals, ramps, warnings = {}, set(), list(_of_frozen(groups, views))
+    faults = 0
     # The final points lie on the manifolds as they are, so a learnt curvature stays as it is.
     learnt = {p for v in views if v.geometry.is_learnt for p in manifold_of(v.param).parameters()}
     views = [v for v in map(View.as_stepped, views) if has_work(v) and v.param not in learnt]
     for view, counts in zip(views, final_counts(views)):
         final = structured_point(view.gathered(), counts)
         finals[view.param] = shared_out(view.param, final.point).to(view.param.dtype)
+        faults += len(final.faults)
         for fault in final.faults:
             warnings.append(f"finalize could not {fault.format(describe(groups, view.param))}")
         unfinished = {count.ramp for count, _ in counts if view.group["step"] < count.ramp}
@@ -45,7 +48,7 @@ def final_points(groups: list[Group], views: Sequence[View]) -> Finals:
                 f"to get its zeros, {describe(groups, view.param)} lost entries with "
                 f"{final.cut:.0%} of its norm. Train for longer, or ask for fewer zeros."
             )
-    return Finals(finals, warnings, max(ramps, default=0))
+    return Finals(finals, warnings, faults, max(ramps, default=0))
 
 
 def warn_of_long_ramps(groups: list[Group], steps: float) -> None:

@@ -7,18 +7,17 @@ import torch
 from torch import Tensor
 
 from .._geometry import manifold_of
-from .._operators import IDENTITY
 from .._penalties.ranking import metric
-from .._penalties.terms import Term
 from .._step.view import View, is_new
-from .auxiliary import dual
+from .._structure.exchange import with_counts
+from .._structure.joining import Joined, clamps_of, is_on, joined, pinned_by
+from .._structure.misses import misses
+from .._structure.projection import projection
+from .._structure.split import Split
 from .centre import centre_of, has_row_averages
 from .counted import FinalCount, fixed_counts
-from .exchange import with_counts
-from .projection import projection
-from .reconcile import reconciled
-from .structure import Joined, clamps_of, is_on, joined, misses, pinned_by
-from .wishes import Wish, zeros_wish
+from .entangled import are_entangled, solved
+from .splits import splits_of, stored_y
 
 
 class Final(NamedTuple):
@@ -42,19 +41,17 @@ def structured_point(view: View, counts: list[FinalCount]) -> Final:
     x, manifold, geometry = view.point(), manifold_of(view.param), view.geometry
     if not x.numel():
         return Final(x)
-    (centre, edited, replaced), counts = centre_of(view, x), fixed_counts(view) + counts
-    terms = [term for term in view.terms if not (term.is_count and term.is_direct)]
-    if replaced:
-        terms = [term for term in terms if term.is_direct or term.is_constraint()]
-    wishes = [own for term in terms if (own := _wish(view, term, centre, edited))]
-    if centre is x and _needs_nothing(view, x, wishes, counts):
+    start, counts = centre_of(view, x), fixed_counts(view) + counts
+    centre, edited, splits = start.point, start.edited, splits_of(view, x, start)
+    if centre is x and _needs_nothing(view, x, splits, counts):
         return Final(x)
 
-    direct = [term for term in terms if term.is_direct and view.state.get("rho")]
-    if len(direct) == 1 and (y := _stored(view, direct[0], edited)) is not None:
+    direct = [term for term in view.terms if term.is_direct and not term.is_count]
+    is_alone = len(direct) == 1 and view.state.get("rho")
+    if is_alone and (y := stored_y(view, direct[0], edited)) is not None:
         centre = y
     zeros = x == 0 if edited else None
-    pins, boxes, cut = pinned_by(wishes, centre, zeros), clamps_of(wishes), 0.0
+    pins, boxes, cut = pinned_by(splits, centre, zeros), clamps_of(splits), 0.0
     if counts:
         squares = view.load("squares") if geometry.holds_zeros else None
         weights = 1.0 if squares is None else metric(squares, view.state["power"])
@@ -62,72 +59,29 @@ def structured_point(view: View, counts: list[FinalCount]) -> Final:
         point, missing = with_counts(onto, counts, x, *pins, geometry, weights)
         found = Joined(point, missing, "no point with that many zeros was found near its weights")
         cut = float(x.masked_fill(point.abs() > 1e-6 * x.abs(), 0).norm() / x.norm())
-    if _are_entangled(view, wishes, bool(counts) or (zeros is not None and bool(zeros.any()))):
+    if are_entangled(view, splits, bool(counts) or (zeros is not None and bool(zeros.any()))):
         for count, _ in counts:
             dropped = ~count.support(found.point)
             zeros = dropped if zeros is None else zeros | dropped
-        held = [] if zeros is None else [zeros_wish("its zeros", zeros, IDENTITY, centre)]
-        start, settled = reconciled(manifold, centre, wishes + held, view.state.get("rho", 0.0))
-        wishes = settled[: len(wishes)]
-        found = joined(manifold, geometry, start, pinned_by(wishes, start, zeros), boxes)
+        found, splits = solved(view, centre, splits, zeros)
     elif not counts:
         found = joined(manifold, geometry, x, pins, boxes)
-        if (
-            all(own.is_box() for own in wishes) and not edited
-        ):  # any point within the bounds will do
-            found = Joined(found.point)
-    return Final(found.point, tuple(_faults(view, found, wishes, counts)), cut)
+        if not edited and all(split.is_box() for split in splits):
+            found = Joined(found.point)  # any point within the bounds will do
+    if view.is_final and x.dtype != view.param.dtype:  # rounding to half precision is no miss
+        rounding = 2 * torch.finfo(view.param.dtype).eps * x.abs().max()
+        if (found.point - x).abs().max() <= rounding:
+            return Final(x)
+    return Final(found.point, tuple(_faults(view, found, splits, counts)), cut)
 
 
-def _needs_nothing(view: View, x: Tensor, wishes: list[Wish], counts: list[FinalCount]) -> bool:
-    if any(own.subgradient for own in wishes) or not is_on(view.geometry, x):
+def _needs_nothing(view: View, x: Tensor, splits: list[Split], counts: list[FinalCount]) -> bool:
+    if any(own.multiplier is not None for own in splits) or not is_on(view.geometry, x):
         return False
-    return all(own.is_met(x) for own in counts) and not list(misses(wishes, x))
+    return all(own.is_met(x) for own in counts) and not list(misses(splits, x))
 
 
-def _wish(view: View, term: Term, centre: Tensor, edited: bool) -> Wish | None:
-    """None for a term that asks for no structure here."""
-    image, name = term.operator.apply(centre), type(term.penalty).__name__
-    if term.is_count:
-        support = view.state.get(term.support_key)
-        sizes = (
-            image if support is None else torch.where(support.to(image.device), image, 1e-6 * image)
-        )
-        return zeros_wish(name, ~term.penalty.support(sizes), term.operator, image)
-    rho, constrained = view.state.get("rho", 0.0) * term.factor(view.state), term.is_constraint()
-    if not (rho and term.dual_key in view.state) or (edited and constrained):
-        y = term.prox(image, 0.0)
-        return Wish(name, term.penalty, term.operator, True, y) if constrained else None
-    u = image - dual(view, term) / rho
-    y = term.prox(u, view.weight / rho)
-    if view.state.get("by_rows") and not constrained:  # a row that no gradient has touched stays
-        touched = dual(view, term).reshape(len(y), -1).any(1).view(-1, *[1] * (y.ndim - 1))
-        y = torch.where(touched, y, image)
-    wish = Wish(
-        name, term.penalty, term.operator, constrained, y, view.weight, lambda: rho * (u - y)
-    )
-    if (stored := _stored(view, term, edited)) is not None and wish.kinks() is not None:
-        return wish._replace(y=stored)
-    if not (constrained or term.is_direct) and (flags := wish.kinks()) is not None:
-        return wish if flags.any() else None
-    return wish
-
-
-def _stored(view: View, term: Term, edited: bool) -> Tensor | None:
-    """The last y, where the step keeps that."""
-    stored = view.load(term.auxiliary_key) if term.is_direct and not edited else None
-    return stored if stored is not None and stored.shape == term.image.shape else None
-
-
-def _are_entangled(view: View, wishes: list[Wish], has_zeros: bool) -> bool:
-    """Whether it takes more than pinning entries, or than one prox."""
-    if any(own.operator is not IDENTITY for own in wishes):
-        return True
-    alone = len(wishes) == 1 and view.geometry.is_plain and not has_zeros
-    return not alone and any(own.kinks() is None for own in wishes)
-
-
-def _faults(view: View, found: Joined, wishes: list[Wish], counts: list[FinalCount]) -> list[str]:
+def _faults(view: View, found: Joined, splits: list[Split], counts: list[FinalCount]) -> list[str]:
     faults = []
     if found.lost:
         names = " and ".join(type(term.penalty).__name__ for term in view.terms if term.is_direct)
@@ -135,15 +89,15 @@ def _faults(view: View, found: Joined, wishes: list[Wish], counts: list[FinalCou
             f"keep {found.lost} zeros or bounds of {{}} under {names or 'your edit'} on its "
             f"manifold: {found.cause}. Train for longer or lower the penalty."
         )
-    for count, _ in counts if wishes and not found.lost else ():  # a bound may have lifted zeros
+    for count, _ in counts if splits and not found.lost else ():  # a bound may have lifted zeros
         if missing := int(found.point[~count.support(found.point)].count_nonzero()):
             faults.append(
                 f"give {{}} the last {missing} zeros of its {type(count).__name__}, which its "
                 "other terms forbid."
             )
-    for wish, size in misses(wishes, found.point):
+    for split, size in misses(splits, found.point):
         faults.append(
-            f"give {{}} the structure of its {wish.name}: an entry misses it by {size:.2g}. "
+            f"give {{}} the structure of its {split.name}: an entry misses it by {size:.2g}. "
             "Either the terms and the manifold contradict each other, or it needs more training."
         )
     if not is_on(view.geometry, found.point):

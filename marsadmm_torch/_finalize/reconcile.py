@@ -1,71 +1,106 @@
 """Finds one point with the structure of all terms, where pinning entries is not enough.
 
 Each y has a subgradient m, and g(c) - <m, c> is least on all that shares y's structure: its zeros,
-rank, ties or face. The sum of those is minimised, with a weak pull to the centre. Unlike a
+rank, ties or face. The sum of those is minimised, with a pull to the centre. Unlike a
 projection on all those sets, that has a solution even where the terms disagree.
 """
 
+import math
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import partial
+from dataclasses import replace
 
 import geoopt
 import torch
 from torch import Tensor
 
+from .._operators import BoundOperator
 from .._penalties.traits import stated
-from .._solver.lagrangian import Lagrangian, Split, Stop
+from .._solver.lagrangian import Lagrangian, Point, Stop
 from .._solver.rounds import Solver
 from .._solver.space import Space
-from .wishes import Wish
+from .._structure.misses import largest_over, row_sizes, tied_dims, typical_entry
+from .._structure.split import Split
 
-_WEAKNESS = 1e-2  # of the pull to the centre, in units of rho
 _FIRMNESS = 10.0
-_EVALUATIONS = 2000
+_ZOOM = 2.0**-10  # so near a kink, a concave penalty is a cone
+_LIKE_ROWS = 1 / 8  # of the largest row of a constraint: those above it are not scaled
 
 
 class _Tilted:
-    """g(c) - <m, c>. For a concave g that would fall away from y, so its kinks are held instead."""
+    """g(c) - <m, c>, as a function of c / scales."""
 
-    def __init__(self, wish: Wish) -> None:
-        self.wish, self.tilt = wish, wish.subgradient() if wish.subgradient else 0.0
-        is_concave = stated(wish.penalty, "is_convex") is False and not wish.is_constraint
-        self.kinks = wish.kinks() if is_concave else None
+    def __init__(self, split: Split, scales: Tensor | None) -> None:
+        self.split, self.scales = split, scales
+        self.tilt = 0.0 if split.multiplier is None else split.multiplier
+        is_concave = stated(split.penalty, "is_convex") is False and not split.is_constraint
+        self.kinks = split.kinks() if is_concave else None
 
     def prox(self, u: Tensor, step: float) -> Tensor:
-        if self.kinks is not None:
-            return torch.where(self.kinks, self.wish.y, u)
-        return self.wish.prox(u + step * self.tilt, step)
+        split, scales = self.split, self.scales
+        if scales is not None:
+            return split.prox((u + step * self.tilt * scales) * scales, 0.0) / scales
+        if self.kinks is None:
+            return split.prox(u + step * self.tilt, step)
+        # A concave g would fall away from y. The cone at each of its kinks takes its place.
+        near = split.prox(split.y + _ZOOM * (u + step * self.tilt - split.y), _ZOOM * step)
+        return torch.where(self.kinks, split.y + (near - split.y) / _ZOOM, u)
 
 
 def reconciled(
-    manifold: geoopt.Manifold, centre: Tensor, wishes: Sequence[Wish], rho: float
-) -> tuple[Tensor, list[Wish]]:
-    """A point of the manifold, and for each term the y that is to be its image."""
+    manifold: geoopt.Manifold, centre: Tensor, splits: Sequence[Split], pull: float, budget: int
+) -> tuple[Tensor, list[Split]]:
+    """A point of the manifold, and the terms with the y that is to be its image.
+
+    It takes at most `budget` evaluations, and the caller measures what is left.
+    """
+    scales = [_row_scales(split, centre) for split in splits]
     with torch.inference_mode(False), torch.enable_grad():
         z = geoopt.ManifoldParameter(centre.clone(memory_format=torch.contiguous_format), manifold)
-        space, anchor, weight = Space([z]), centre.clone(), _WEAKNESS * (rho or 1.0) / 2
-        splits = [
-            Split(
-                own.name,
-                _Tilted(own),
-                partial(own.operator.traced, z),
-                own.is_constraint,
-                torch.zeros_like(own.y),
-            )
-            for own in wishes
-        ]
+        space, anchor = Space([z]), centre.clone()
+        tilted = [_tilted(split, own, z) for split, own in zip(splits, scales)]
         problem = Lagrangian(
-            space, lambda: weight * (z - anchor).abs().square().sum(), splits, _EVALUATIONS
+            space, lambda: pull / 2 * (z - anchor).abs().square().sum(), tilted, budget
         )
-        if (best := problem.at(space.nearest(space.read()))) is None:
-            return centre, list(wishes)
-        solver, least = Solver(problem, best, space.eps, _FIRMNESS), torch.inf
-        with suppress(Stop):  # the caller measures what is left
-            for progress in solver.rounds():
-                if progress.gap() < least:
-                    best, least = solver.point, progress.gap()
-                if least <= space.eps:
-                    break
+        if (start := problem.at(space.nearest(space.read()))) is None:
+            return centre, list(splits)
+        best = _nearest(Solver(problem, start, space.eps, _FIRMNESS))
         space.write(best.x)
-    return z.detach(), [own._replace(y=image.y) for own, image in zip(wishes, best.images)]
+    ys = [image.y if own is None else image.y * own for image, own in zip(best.images, scales)]
+    return z.detach(), [replace(split, y=y) for split, y in zip(splits, ys)]
+
+
+def _nearest(solver: Solver) -> Point:
+    """The point with the least gap, of those at the ends of the rounds and the last one."""
+    best, least = solver.point, math.inf
+    try:
+        for progress in solver.rounds():
+            if progress.gap() < least:
+                best, least = solver.point, progress.gap()
+            if least <= solver.space.eps:
+                break
+    except Stop:
+        if solver.point is not best and solver.progress().gap() < least:
+            return solver.point
+    return best
+
+
+def _tilted(split: Split, scales: Tensor | None, z: Tensor) -> Split:
+    operator, zeros = split.operator, torch.zeros_like(split.y)
+    if scales is not None:
+        divisors = scales.clone()  # autograd cannot keep a tensor from inference mode
+        operator = BoundOperator(lambda x: split.operator.traced(x) / divisors)
+    penalty = _Tilted(split, scales)
+    return replace(split, penalty=penalty, multiplier=zeros, weight=1.0, operator=operator, param=z)
+
+
+def _row_scales(split: Split, x: Tensor) -> Tensor | None:
+    """Powers of 2 that bring a set's rows to one size. None if they are alike already."""
+    if split.is_direct or not split.is_set:
+        return None
+    sizes = largest_over(row_sizes(split, x, typical_entry(x)), tied_dims(split))
+    small = sizes < _LIKE_ROWS * sizes.max()
+    return (
+        torch.where(small, (sizes / sizes.max()).log2().round().exp2(), 1.0)
+        if small.any()
+        else None
+    )

@@ -5,20 +5,23 @@ from contextlib import contextmanager
 from enum import Enum, auto
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._ranks.shards import is_dtensor, local
+from .._checkpoint.fingerprint import Fingerprint, differ, fingerprints
+from .._checkpoint.migration import fingerprint_of
+from .._options import describe
+from .._ranks.shards import local, write
+from .._rules.averages import is_travelling
 from .._runtime.precision import exact_maths
 from .._runtime.signals import uninterrupted
 from .._runtime.warn import warn
 from .._step.plan import Plan
-from .._step.view import View, held, is_template
-from .._tensors import STEPS, States, read, working_dtype, working_point
-from .centre import average_of
-from .final_points import final_points
-
-_SUMS = 61  # prime, so that each sum runs across rows and columns
+from .._step.view import View, is_new
+from .._tensors import STEPS, States, held, hold, working_dtype, working_point
+from .centre import travels_of
+from .choice import Judge, chosen
+from .offered import Offered
+from .owner import Owners, held_iterates, off_their_iterates, owners_of, with_their_fingerprints
 
 
 class Phase(Enum):
@@ -29,94 +32,137 @@ class Phase(Enum):
     LOADED = auto()  # the state may hold the iterate, and the model may yet be loaded
 
 
-def _fingerprint(weights: Tensor) -> Tensor:
-    """A few sums of this rank's entries, and last how far rounding can move those."""
-    flat = local(weights).detach().flatten()
-    flat = (
-        torch.view_as_real(flat.resolve_conj()).flatten() if flat.is_complex() else flat
-    ).float()
-    whole_rows = len(flat) - len(flat) % _SUMS
-    sums = flat[:whole_rows].view(-1, _SUMS).sum(0)
-    sums[: len(flat) - whole_rows] += flat[whole_rows:]
-    return torch.cat([sums, torch.finfo(flat.dtype).eps ** 0.8 * flat.norm()[None]])
-
-
-def _differs(weights: Tensor, mark: Tensor) -> Tensor:
-    mark = mark.to(weights.device)
-    return ~((_fingerprint(weights) - mark)[:-1].norm() <= mark[-1])
-
-
 class Weights:
     """All of an optimizer's wrappers share this one object."""
 
     def __init__(self) -> None:
         self.phase = Phase.LOADED  # a wrapper may fill in the state behind our back
-        self.marks: dict[Tensor, Tensor] = {}  # fingerprints of the finalised points
+        self.fingerprints: dict[Tensor, Fingerprint] = {}  # of all parameters, as `eval` left them
         self._versions: list[int] = []  # of the parameters, just after those were written
         self._untouched: set[Tensor] = set()  # the iterates that the user had not edited
-        self.offered: set[int] = set()  # of each whole model that `eval` has given the user
+        self._resumed: set[Tensor] = set()  # these have got a checkpoint's iterate
+        self.offered = Offered()
         self.centres: Mapping[Tensor, Tensor] = {}  # a trainer's own averages, to be finalised
-        self._unfinished_ramp = 0
+        self._unfinished_ramp = self._faults = 0
+        self._travelled: tuple[list[int], bool] = [], False  # at these steps of the groups
 
     def note_load(self) -> None:
-        self.phase, self.marks = Phase.LOADED, {}
+        self.phase, self.fingerprints, self._resumed = Phase.LOADED, {}, set()
+        self._travelled = [], False
 
-    def to_final(self, plan: Plan, states: States, trust_versions: bool = False) -> None:
+    def to_final(
+        self,
+        plan: Plan,
+        states: States,
+        judge: Judge | None = None,
+        trust_versions: bool = False,
+        ends: bool = False,
+    ) -> None:
         """Version counters cost nothing, but miss a write through `.data`."""
-        is_final = self.phase is Phase.FINAL and self._is_intact(plan, trust_versions)
+        retries = bool(judge) or (ends and plan.peers.on_any_rank(self._faults > 0))
+        is_final = (
+            self.phase is Phase.FINAL and not retries and self._is_intact(plan, trust_versions)
+        )
         if is_final or self.phase is Phase.LENT:
             return
         self.to_iterate(plan, states)
-        for param in [param for param, state in states.items() if is_template(state)]:
-            del states[param]
-        views = plan.views(states)
+        team = plan.peers.team
         with exact_maths():
-            before = {view.param: _fingerprint(view.param) for view in views}
-            edited = plan.peers.on_any_shard(list(before), [view.edited for view in views])
-            for view, flag in zip(views, edited):
-                view.edited, view.centre = flag, self.centres.get(view.param)
-            key = _key(before)
-            is_new = [key not in self.offered]
-            # Weights that the user kept from an earlier `eval` are finalised already.
-            views = views if plan.peers.on_any_shard(list(before), is_new)[0] else []
-            finals, warnings, self._unfinished_ramp = final_points(plan.option_groups(), views)
-            for message in warnings:
-                warn(message)
-            marks = before | {param: _fingerprint(final) for param, final in finals.items()}
+            before = fingerprints({param: param for param in plan.params()}, team)
+            views = self._views(plan, states, before)
+        for view in views:
+            view.is_ending = ends
+        found = chosen(plan, views, self._travels(plan, views), judge)
+        finals, warnings, self._faults, self._unfinished_ramp = found
+        for message in warnings:
+            warn(message)
+        with exact_maths():
+            after = before | fingerprints(finals, team)
             iterates = {p: p.detach().to(working_dtype(p), copy=True) for p in finals}
-            self._untouched = {param for param, flag in zip(before, edited) if not flag}
+            self._untouched = {view.param for view in views if not view.edited}
             with uninterrupted():
                 for param, iterate in iterates.items():
-                    states[param]["iterate"] = iterate
-                self.phase, self.marks = Phase.FINAL, marks
+                    hold(states[param], "iterate", iterate)
+                    hold(states[param], "fingerprint", after[param])
+                self.phase, self.fingerprints = Phase.FINAL, after
                 write(finals)
-        self.offered |= {_key(marks)} - {key}
+            if after != before:
+                self.offered.add(after)
         plan.peers.publish()
         self._versions = [param._version for param in before]
+
+    def _travels(self, plan: Plan, views: list[View]) -> bool:
+        """It holds until the next step, so weights loaded into one layer change no other layer."""
+        travels = [one for part in plan.peers.of_each_rank(travels_of(views)) for one in part]
+        steps = [group["step"] for group in plan.option_groups()]
+        if steps != self._travelled[0]:
+            self._travelled = steps, is_travelling(travels)
+        return self._travelled[1]
+
+    def _views(self, plan: Plan, states: States, found: dict[Tensor, Fingerprint]) -> list[View]:
+        """Of the parameters that are to be finalised. `found` has all their fingerprints."""
+        peers, params = plan.peers, list(found)
+        ended = set(with_their_fingerprints(found, states, peers))
+        # Weights that the user kept from an earlier `eval` are finalised already.
+        if not (ended or peers.on_any_shard(params, [not self.offered.has(found)])[0]):
+            return []
+        views = plan.views(states)
+        for view, edited in zip(views, peers.on_any_shard(params, [v.edited for v in views])):
+            view.edited, view.centre = edited, self.centres.get(view.param)
+            view.is_final = view.param in ended
+        done = {slot.param for group in plan.groups if group.is_finalized for slot in group.slots}
+        return [view for view in views if not (view.is_final and view.param in done)]
 
     def to_iterate(self, plan: Plan, states: States) -> None:
         """Where the user has put in other weights, the run starts again from those."""
         if self.phase in (Phase.ITERATE, Phase.ENDED):
             self.phase = Phase.ITERATE
             return
-        iterates = held_iterates(states)
         with exact_maths():
-            ours, foreign = self._sorted(plan, states, iterates)
+            owners = self._owners(plan, states)
+            if self.phase is Phase.LOADED:
+                self._warn_of_doubts(plan, owners)
             with uninterrupted():
-                write({param: iterates[param] for param in ours})
-                plan.forget_edits(self._untouched.intersection(ours))
-                self._release(plan, states, foreign)
+                write({param: states[param]["iterate"] for param in owners.ours + owners.doubtful})
+                plan.forget_edits(self._untouched.intersection(owners.ours))
+                for param in held_iterates(states):
+                    hold(states[param], "fingerprint", None)
+                self._release(plan, states, owners.foreign)
         plan.peers.publish()
 
-    def keep_final(self, plan: Plan, states: States) -> None:
-        self.to_final(plan, states)
+    def _warn_of_doubts(self, plan: Plan, owners: Owners) -> None:
+        groups = plan.option_groups()
+        if lost := [param for param in owners.foreign if param not in self._resumed]:
+            warn(
+                f"the checkpoint was saved with finalised weights, and {describe(groups, lost[0])} "
+                "holds others. So its saved iterate is dropped, and training starts again from "
+                "those, with short steps. To resume, load the checkpoint's model too, uncast."
+            )
+        if owners.doubtful:
+            warn(
+                f"{describe(groups, owners.doubtful[0])} is far from the iterate in this earlier "
+                "release's checkpoint, which does not say whether such weights are its own. The "
+                "iterate takes their place. To train from other weights, load them after train()."
+            )
+
+    def keep_final(self, plan: Plan, states: States, judge: Judge | None = None) -> None:
+        self.to_final(plan, states, judge, ends=True)
         self.warn_if_early()
-        params = list(held_iterates(states))
-        plan.peers.align([(param, param) for param in params])
-        if params:  # another `finalize` may have another penalty to apply
-            self.offered.discard(_key(self.marks))
-        self._release(plan, states, [])
+        peers, iterates = plan.peers, held_iterates(states)
+        peers.align([(p, p) for p in plan.params() if p.requires_grad or states.get(p)])
+        with exact_maths():
+            moved = off_their_iterates([p for p in plan.params() if p in iterates], states, peers)
+            if peers.replicas:  # the first rank's weights may be others
+                self.fingerprints |= fingerprints({param: param for param in moved}, peers.team)
+        ended = {param: self.fingerprints[param] for param in moved}
+        for param in iterates:
+            hold(states[param], "fingerprint", ended.get(param))
+        plan.forget_edits(self._untouched - ended.keys())
+        self._release(plan, states, [])  # the fingerprints stay, until each parameter's next step
         self.phase = Phase.ENDED
+        for group in plan.groups:
+            group.is_finalized = True
+            group.forget_readiness()
 
     def warn_if_early(self) -> None:
         """At the end of a run. A validation in mid-ramp is no mistake."""
@@ -128,18 +174,20 @@ class Weights:
                 "to about half of the run's steps."
             )
 
-    def after_load(self, plan: Plan, states: States, marks: Mapping[Tensor, Tensor]) -> None:
+    def after_load(self, plan: Plan, states: States) -> None:
         """The iterate stays held until the next step, in case the model is loaded after this."""
-        self.phase, self.marks = Phase.LOADED, dict(marks)
+        self.note_load()
         if iterates := held_iterates(states):
             with exact_maths():
-                write({param: iterates[param] for param in self._sorted(plan, states, iterates)[0]})
+                owners = self._owners(plan, states)
+                write({param: iterates[param] for param in owners.ours})
+            self._resumed = iterates.keys() - set(owners.foreign)
             plan.peers.reshard()
 
     @contextmanager
-    def lent(self, plan: Plan, states: States) -> Iterator[None]:
+    def lent(self, plan: Plan, states: States, judge: Judge | None = None) -> Iterator[None]:
         before = self.phase
-        self.to_final(plan, states)
+        self.to_final(plan, states, judge)
         self.phase = Phase.LENT
         try:
             yield
@@ -149,77 +197,64 @@ class Weights:
             elif before is Phase.FINAL and self.phase is Phase.LENT:
                 if not self._is_intact(plan):
                     self.to_iterate(plan, states)
-                    self.to_final(plan, states)
+                    self.to_final(plan, states, judge)
                 self.phase = Phase.FINAL
 
     def _is_intact(self, plan: Plan, trust_versions: bool = False) -> bool:
         params = plan.params()
-        changed = not all(param in self.marks for param in params)
-        if not (changed or (trust_versions and self._versions == [p._version for p in params])):
+        if not all(param in self.fingerprints for param in params):
+            return not plan.peers.on_any_rank(True)
+        is_written = self._versions != [param._version for param in params]
+        changed = not trust_versions or plan.peers.on_any_shard(params, [is_written])[0]
+        if changed:
             with exact_maths():
-                changed = any(read([_differs(param, self.marks[param]) for param in params]))
-        return not plan.peers.on_any_rank(plan.peers.on_any_shard(params, [changed])[0])
+                found = fingerprints({param: param for param in params}, plan.peers.team)
+            flags = [differ(found[param], self.fingerprints[param]) for param in params]
+            changed = any(plan.peers.on_any_shard(params, flags))
+        return not plan.peers.on_any_rank(changed)
 
-    def _sorted(
-        self, plan: Plan, states: States, iterates: dict[Tensor, Tensor]
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        """The parameters that hold our finalised point, and those that hold the user's weights."""
+    def _owners(self, plan: Plan, states: States) -> Owners:
+        iterates = held_iterates(states)
         params = [param for param in plan.params() if param in iterates]
         if self.phase is Phase.LENT or not params:
-            return params, []
-        if not all(param in self.marks for param in params):
-            self.marks = _marks_anew(plan, states, iterates) | self.marks
-        flags = [_differs(param, self.marks[param]) for param in params]
-        differ = plan.peers.on_any_shard(params, list(map(bool, read(flags))))
-        others = [param for param, flag in zip(params, differ) if flag]
-        flags = [(local(p) != local(iterates[p]).to(p.device, p.dtype)).any() for p in others]
-        moved = plan.peers.on_any_shard(others, list(map(bool, read(flags))))
-        ours = [param for param, flag in zip(params, differ) if not flag]
-        return ours, [param for param, flag in zip(others, moved) if flag]
+            return Owners(params, [], [])
+        return owners_of(params, states, plan.peers)
 
     def _release(self, plan: Plan, states: States, foreign: list[Tensor]) -> None:
-        for param in held_iterates(states):
-            states[param]["iterate"] = False
-            if states[param].keys() == {"iterate"}:
-                del states[param]
+        for param, state in list(states.items()):
+            if state.get("iterate", False) is not False:
+                hold(state, "iterate", None)
+                if is_new(state) and STEPS not in state and held(state, "fingerprint") is None:
+                    del states[param]
         adopted = set(foreign)
         for view in plan.views(states) if adopted else ():
             if view.param in adopted and view.state:
                 _start_again(view)
-        self.phase, self.marks = Phase.ITERATE, {}
+        self.phase, self.fingerprints, self._resumed = Phase.ITERATE, {}, set()
+
+    def after_unpickling(self, states: States) -> None:
+        """Releases 0.4 and 0.5 kept their fingerprints here, and not in the state."""
+        for param, sums in vars(self).pop("marks", {}).items():
+            self.fingerprints[param] = fingerprint_of(sums, param)
+            if held(states.get(param, {}), "iterate") is not None:
+                hold(states[param], "fingerprint", self.fingerprints[param])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Weights.__init__(self)
-        self.offered = state.pop("_offered", set())  # its name in format 4
+        if "marks" in state:  # those two releases, each with its own name for the digests
+            self.offered.load({"offered": state.pop("offered", None) or state.pop("_offered", ())})
         vars(self).update(state)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({"phase": Phase.FINAL} if self.phase is Phase.LENT else {})
 
 
-def _key(marks: Mapping[Tensor, Tensor]) -> int:
-    return hash(tuple(read([number for mark in marks.values() for number in mark[[0, 1, -1]]])))
-
-
-def _marks_anew(plan: Plan, states: States, iterates: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
-    """For a checkpoint without them. Another machine or release finds a slightly other point."""
-    views = {view.param: view for view in plan.views(states)}
-    finals = final_points(plan.option_groups(), list(views.values())).points
-    marks = {}
-    for param, iterate in iterates.items():
-        mark = marks[param] = _fingerprint(finals.get(param, iterate))
-        mark[-1] += (_fingerprint(iterate) - mark)[:-1].norm() / 4
-        # Earlier releases chose otherwise between the average and the last point.
-        if (average := average_of(views[param])) is not None and not is_dtensor(param):
-            mark[-1] += (_fingerprint(average) - _fingerprint(iterate))[:-1].norm()
-    return marks
-
-
 def _start_again(view: View) -> None:
     """Nothing that the state says of the old point may count for the new one."""
     state = view.state
-    state["rho"], state["previous"] = 0.0, False
-    state.pop("visits", None)
+    state["rho"] = 0.0
+    for key in state.keys() & {"previous", "visits"}:
+        hold(state, key, None)
     if "average" in state:
         state.update({key: first for key, first in view.rule.numbers.items() if key != STEPS})
         local(state["average"]).copy_(working_point(local(view.param), None))
@@ -227,20 +262,3 @@ def _start_again(view: View) -> None:
         if term.auxiliary_key in state:
             x = working_point(local(view.param), None)
             local(state[term.auxiliary_key]).copy_(term.operator.apply(x))
-
-
-def held_iterates(states: States) -> dict[Tensor, Tensor]:
-    found = {p: held(state, "iterate") for p, state in states.items() if not is_template(state)}
-    return {param: iterate for param, iterate in found.items() if iterate is not None}
-
-
-def portable(weights: Weights, params: list[Tensor], states: States) -> dict[int, Tensor]:
-    """The marks by position, for a checkpoint. A shard's would not fit another number of ranks."""
-    wanted = held_iterates(states).keys() & weights.marks.keys()
-    return {i: weights.marks[p] for i, p in enumerate(params) if p in wanted and not is_dtensor(p)}
-
-
-def write(values: Mapping[Tensor, Tensor]) -> None:
-    for param, value in values.items():
-        local(param).detach().copy_(local(value))
-    torch.clear_autocast_cache()

@@ -1,19 +1,19 @@
 """Gives a point its exact structure, and measures afresh how optimal that point is."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._finalize.structure import clamps_of, joined, pinned_by
-from .._finalize.wishes import Wish
 from .._geometry import geometry_of, manifold_of
-from .._kkt import KKTResiduals
-from .._operators import IDENTITY
-from .._solver.lagrangian import Lagrangian, Point, Split
+from .._solver.lagrangian import Lagrangian, Point
 from .._solver.scales import Scales
+from .._structure.joining import clamps_of, joined, pinned_by
+from .._structure.residuals import KKTResiduals, subgradient_residual
+from .._structure.split import Split
 from .._tensors import dot
 
 _NODES = 64  # of the quadrature for a g that has no value
@@ -35,18 +35,18 @@ def structured(problem: Lagrangian, point: Point, dust: float, leeways: Tensor) 
     """
     space, parts = problem.space, []
     space.write(point.x)
-    has_maps = any(split.owner is None for split in problem.splits)
+    has_maps = not all(split.is_direct for split in problem.splits)
     for param, leeway in zip(space.params, leeways.tolist()):
         x, geometry = param.detach().clone(), geometry_of(param, free_metric=True)
-        wishes = [
-            Wish(split.name, split.penalty, IDENTITY, split.is_constraint, image.y, split.weight)
+        direct = [
+            replace(split, y=image.y)
             for split, image in zip(problem.splits, point.images)
-            if split.owner is param
+            if split.is_direct and split.param is param
         ]
         zeros = x.abs() < dust * x.abs().max() if has_maps and not geometry.is_generic else None
-        if wishes or (zeros is not None and zeros.any()):
-            pins = pinned_by(wishes, x, zeros)
-            x = joined(manifold_of(param), geometry, x, pins, clamps_of(wishes), leeway).point
+        if direct or (zeros is not None and zeros.any()):
+            pins = pinned_by(direct, x, zeros)
+            x = joined(manifold_of(param), geometry, x, pins, clamps_of(direct), leeway).point
         parts.append(x)
     return space.joined(parts)
 
@@ -65,12 +65,10 @@ def certified(problem: Lagrangian, x: Tensor, point: Point, scales: Scales) -> C
     for split, c, m, reach, pull in zip(
         problem.splits, images, multipliers, scales.reaches, scales.pulls
     ):
-        # The prox leaves c where it is just if m is a subgradient there. A short step of this
-        # length moves it as far in its own units as m is off in its.
+        # A step of this length moves c as far in its own units as m is off in its.
         length = max(float(vector_norm(m)), pull, scales.energy / reach)
         step = min(reach / length, 1 / split.rho) if not split.is_convex else reach / length
-        moved = float(vector_norm(split.prox(c + step * m, step) - c))
-        subgradient = max(subgradient, moved / reach)
+        subgradient = max(subgradient, subgradient_residual(split.prox, c, m, step) / reach)
         if split.is_constraint:
             feasibility = max(feasibility, float(vector_norm(split.prox(c, 0.0) - c)) / reach)
         value += value_of(split, c)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._kkt import KKTResiduals
+from .._structure.residuals import KKTResiduals
 
 
 @dataclass(frozen=True, repr=False)

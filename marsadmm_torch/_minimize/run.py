@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._kkt import KKTResiduals
 from .._runtime.precision import exact_maths
 from .._solver.lagrangian import Lagrangian, Point, Stop
 from .._solver.rounds import Progress, Solver
 from .._solver.scales import Unrepeatable
 from .._solver.space import Space
+from .._structure.residuals import KKTResiduals
 from .certificate import Certificate, certified, structured
 from .result import Result
-from .statement import Loss, check_loss, groups_of, split_of, terms_of, variables_of
+from .statement import Loss, check_loss, groups_of, splits_of, variables_of
 
 _GAP_MARGIN = 10  # closing the gaps moves x, which costs stationarity
 _RESERVE = 5  # evaluations that are kept for the returned point
@@ -60,9 +60,7 @@ def minimize(
     """
     _check_options(tol, max_evaluations, max_seconds, callback)
     groups = groups_of(params, penalty, operator)
-    space, stated = Space(variables_of(groups)), list(terms_of(groups, terms))
-    if loss is None and not stated:
-        raise ValueError("there is nothing to minimise: give a loss, a penalty or terms")
+    space = Space(variables_of(groups))
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(exact_maths())
@@ -71,7 +69,9 @@ def minimize(
         try:
             space.write(x := space.nearest(given))
             check_loss(loss)
-            splits = [split_of(term, space.params) for term in stated]
+            splits = list(splits_of(groups, terms, space.params))
+            if loss is None and not splits:
+                raise ValueError("there is nothing to minimise: give a loss, a penalty or terms")
             problem = Lagrangian(space, loss, splits, math.inf)
             problem.evaluations = 1
             if (start := problem.at(x)) is None or not start.gradient.isfinite().all():
@@ -147,8 +147,8 @@ class _Run:
         leeways = error * scales.forces / (scales.stiffness + scales.forces / scales.sizes) / 10
         dusted = structured(problem, point, self.tol, leeways)
         found = certified(problem, dusted, point, scales)
-        if not (found and max(found.residuals) <= self.tol) and any(
-            s.owner is None for s in problem.splits
+        if not (found and max(found.residuals) <= self.tol) and not all(
+            s.is_direct for s in problem.splits
         ):
             exact = structured(problem, point, 0.0, leeways)
             found = found if exact.equal(dusted) else certified(problem, exact, point, scales)

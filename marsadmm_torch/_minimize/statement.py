@@ -1,37 +1,25 @@
 """Checks the arguments of `minimize`, and states them as the solver's problem."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._operators import IDENTITY, maps_of
-from .._options import check_parameter, describe
+from .._operators import IDENTITY, BoundOperator, maps_of
+from .._options import check_parameter, check_terms, describe
 from .._penalties.counts import Count, KeepZeros
 from .._penalties.strength import strength_of
 from .._penalties.terms import check_fit, check_is_penalty, pairs
 from .._penalties.traits import safe_prox, stated
 from .._ranks.shards import is_dtensor
-from .._solver.lagrangian import Split
+from .._structure.split import Split
 from .._tensors import Group, overlapping
 
 Loss = Callable[[], Tensor]
 
 _KEYS = ("params", "param_names", "name", "penalty", "operator", "penalty_weight")
-
-
-class Stated(NamedTuple):
-    """A term as the user gave it."""
-
-    name: str
-    penalty: Any
-    function: Callable[[], Tensor]
-    weight: float = 1.0
-    is_frozen: bool = False
 
 
 def groups_of(params: Any, penalty: Any, operator: Any) -> list[Group]:
@@ -49,11 +37,8 @@ def groups_of(params: Any, penalty: Any, operator: Any) -> list[Group]:
         listed = [own["params"]] if isinstance(own["params"], Tensor) else list(own["params"])
         if listed and all(isinstance(pair, tuple) for pair in listed):
             group["param_names"], listed = map(list, zip(*listed))
-        group["params"], weight = listed, group["penalty_weight"]
-        if group["operator"] is not None and group["penalty"] is None:
-            raise ValueError("an operator needs a penalty to act on its result")
-        if not (isinstance(weight, Real | Tensor) and 0 <= float(weight) < math.inf):
-            raise ValueError(f"penalty_weight must be finite and non-negative, got {weight!r}")
+        group["params"] = listed
+        check_terms(group)
         groups.append(group)
     return groups
 
@@ -84,39 +69,46 @@ def variables_of(groups: list[Group]) -> list[Tensor]:
     return free
 
 
-def terms_of(groups: list[Group], terms: Iterable[Any]) -> Iterator[Stated]:
+def splits_of(
+    groups: list[Group], terms: Iterable[Any], variables: list[Tensor]
+) -> Iterator[Split]:
+    """It calls each term's function once."""
     for group in groups:
         for param in dict.fromkeys(group["params"]):
             for penalty, operator in pairs(group):
-                check_is_penalty(penalty)
                 name = f"the {type(penalty).__name__} of {describe(groups, param)}"
-                maps = IDENTITY if operator is None else maps_of(operator, param.detach())
-                yield Stated(
-                    name,
-                    penalty,
-                    partial(maps.traced, param),
-                    float(group["penalty_weight"]),
-                    not (param.requires_grad and param.numel()),
-                )
+                maps, weight = maps_of(operator, param.detach()), float(group["penalty_weight"])
+                yield _split(name, penalty, maps, param, variables, weight)
     for index, pair in enumerate(terms):
         if not (isinstance(pair, tuple | list) and len(pair) == 2 and callable(pair[1])):
             raise TypeError(
                 "terms is a list of pairs of a penalty and a function of no arguments, such as "
                 f"[(L1(0.1), lambda: A @ x)]; item {index} is not"
             )
-        check_is_penalty(pair[0])
-        yield Stated(f"term {index} ({type(pair[0]).__name__})", *pair)
+        name = f"term {index} ({type(pair[0]).__name__})"
+        yield _split(name, pair[0], _ignoring_its_argument(pair[1]), None, variables)
 
 
-def split_of(term: Stated, params: list[Tensor]) -> Split:
-    """It calls the term's function once."""
-    name, penalty, function = term.name, term.penalty, term.function
-    image = function()
+def _ignoring_its_argument(function: Callable[[], Tensor]) -> BoundOperator:
+    return BoundOperator(lambda _: function(), is_linear=False)
+
+
+def _split(
+    name: str,
+    penalty: Any,
+    operator: BoundOperator,
+    param: Any,
+    variables: list[Tensor],
+    weight: float = 1.0,
+) -> Split:
+    check_is_penalty(penalty)
+    image = operator.traced(param)
+    is_frozen = param is not None and not (param.requires_grad and param.numel())
     if not (isinstance(image, Tensor) and (image.is_floating_point() or image.is_complex())):
         raise TypeError(f"{name} must give a floating-point tensor, not {type(image).__name__}")
     if not image.isfinite().all():
         raise ValueError(f"{name} gives NaN or infinite values at the start")
-    if not (image.requires_grad or term.is_frozen):
+    if not (image.requires_grad or is_frozen):
         raise ValueError(f"{name} does not depend on the parameters through torch's operations")
     if isinstance(penalty, Count) and penalty.shared:
         raise ValueError(f"{name} is shared; give minimize one term on torch.cat of the parameters")
@@ -127,8 +119,9 @@ def split_of(term: Stated, params: list[Tensor]) -> Split:
     if (constrained := stated(penalty, "is_constraint")) is None:
         entry = float(image.detach().abs().mean()) or 1.0
         constrained = strength_of(partial(safe_prox, penalty), zeros, entry, None).constrained
-    owner = next((param for param in params if param is image), None)
-    return Split(name, penalty, function, constrained, zeros, term.weight, owner)
+    if any(image is variable for variable in variables):
+        operator, param = IDENTITY, image
+    return Split(name, penalty, constrained, zeros, zeros, weight, operator, param)
 
 
 def check_loss(loss: Loss | None) -> None:

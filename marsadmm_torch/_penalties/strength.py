@@ -11,7 +11,7 @@ from torch.linalg import vector_norm
 Prox = Callable[[Tensor, float], Tensor]
 
 _NUDGE = 1e-2  # of the probe's size: large beside rounding, and small beside the probe
-_LONGEST_STEP = 1e6  # and its inverse is the shortest
+_STEP_RANGE = 1e9  # the most by which a step is longer or shorter than the first
 _TRIES = 8
 
 
@@ -32,7 +32,8 @@ def strength_of(prox: Prox, image: Tensor, entry: float, constrained: bool | Non
     noise = torch.randn(image.shape, generator=generator, dtype=image.dtype, device="cpu").to(image)
     probe = (noise + noise.sgn()) * (entry / 2)  # no entry is near 0
     constrained = constrained is None and _excludes_points(prox, probe, offset)
-    return Strength(_slope(prox, probe), constrained, offset)
+    slope = subgradient_norm(prox, probe, _size(probe)) / math.sqrt(probe.numel())
+    return Strength(slope, constrained, offset)
 
 
 def _excludes_points(prox: Prox, probe: Tensor, offset: float) -> bool:
@@ -42,18 +43,17 @@ def _excludes_points(prox: Prox, probe: Tensor, offset: float) -> bool:
     return any(_size(prox(u, 0.0) - u) > rounding * (_size(u) + offset) for u in points)
 
 
-def _slope(prox: Prox, probe: Tensor) -> float:
-    """The root mean square of a subgradient near the probe."""
-    point, step, slope = prox(probe, 0.0), 1.0, 0.0
+def subgradient_norm(prox: Prox, probe: Tensor, size: float, step: float = 1.0) -> float:
+    """Near the probe. The step is sought at which the prox moves that by a hundredth of `size`."""
+    point, norm, first = prox(probe, 0.0), 0.0, step
     rounding = 100 * torch.finfo(probe.dtype).eps * _size(point)
     for _ in range(_TRIES):
-        size = _size(point - prox(point, step))
-        factor = _NUDGE * _size(probe) / size if size > rounding else 1e2
-        slope = size / step / math.sqrt(probe.numel()) if size > rounding else slope
-        step, before = min(max(step * factor, 1 / _LONGEST_STEP), _LONGEST_STEP), step
+        move = _size(point - prox(point, step))
+        norm, factor = (move / step, _NUDGE * size / move) if move > rounding else (norm, 1e3)
+        step, before = min(max(step * factor, first / _STEP_RANGE), first * _STEP_RANGE), step
         if math.isclose(step, before, rel_tol=1e-3):
             break
-    return slope
+    return norm
 
 
 def _size(u: Tensor) -> float:

@@ -81,11 +81,22 @@ class Peers:
 
     def on_any_rank(self, flag: bool) -> bool:
         """Of those under one ZeroRedundancyOptimizer."""
+        return any(self.of_each_rank(flag))
+
+    def of_each_rank(self, value: Any) -> list[Any]:
+        """Under a ZeroRedundancyOptimizer, where each has other parameters. Otherwise just ours."""
         if not self.zero or (wrapper := self.zero()) is None:
-            return flag
+            return [value]
         everyone: list[Any] = [None] * wrapper.world_size
-        dist.all_gather_object(everyone, flag, wrapper.process_group)
-        return any(everyone)
+        dist.all_gather_object(everyone, value, wrapper.process_group)
+        return everyone
+
+    def mean(self, number: float) -> float:
+        """Over all ranks that train together."""
+        if self.team:
+            return self.team.summed([number])[0] / self.team.size
+        numbers = self.of_each_rank(number)
+        return sum(numbers) / len(numbers)
 
     def on_any_shard(self, params: Sequence[Tensor], flags: list[bool]) -> list[bool]:
         if not (self.team and any(map(is_dtensor, params))):

@@ -1,6 +1,7 @@
 """Parameters that are DTensors, as FSDP2 and tensor parallelism make them."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,13 @@ def shared_out(param: Any, value: Tensor) -> Tensor:
         return value
     distribute = sys.modules["torch.distributed.tensor"].distribute_tensor
     return distribute(value.contiguous(), param.device_mesh, param.placements)
+
+
+def write(values: Mapping[Tensor, Tensor]) -> None:
+    """Puts each value into its parameter or buffer."""
+    for param, value in values.items():
+        local(param).detach().copy_(local(value))
+    torch.clear_autocast_cache()
 
 
 def local_gradient(param: Any, gradient: Any) -> Tensor:

@@ -1,18 +1,21 @@
 """The weights of the running averages: of the force, of its squares, and of the points."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from math import sqrt
+from typing import NamedTuple
 
 from .._records import Coefficients, Facts, Measures
 from .common import Numbers
 from .reach import period_of
-from .surges import LOWEST_CEILING
+from .surges import LOWEST_CEILING, is_in_a_lull
 
 QUIET = 1 / 7  # of the motion under pure noise, which is about alpha
 WINDOW = 7  # the average of points covers about the last seventh of the run
 _LONGEST_MEMORY = 100
 _FRESH = 0.6  # times the root of alpha: the share of the step that follows the new force alone
 _ROUNDING = 5e-6
+_TRAVELLING = 2.0  # times what pure noise leaves in the square of the average force
 
 
 @lru_cache(maxsize=64)  # most parameters have taken as many steps
@@ -86,6 +89,44 @@ def has_settled(state: Numbers, slope: float, lag: float) -> bool:
         return True
     speed = state["eta"] * sqrt(drive / (noise + slope * slope) if noise else drive)
     return 3 * speed * points < WINDOW * lag
+
+
+class Travel(NamedTuple):
+    """How one parameter moves."""
+
+    weight: float  # about the change in the loss that a step of its makes
+    size: int
+    drift: float  # the square of its average force, over what pure noise would leave there
+    is_quiet: bool  # its gradients have long been far smaller than they were
+
+
+def travel_of(state: Numbers, momentum: float | None, slope: float, size: int) -> Travel:
+    """It has no weight under a rule that keeps no average."""
+    points = state.get("points")
+    if points and (noise := state.get("noise")):
+        alpha = fading_weight(points) if momentum is None else max(1 - momentum, 1 / points)
+        weight = size * state["eta"] * sqrt(noise + slope * slope)
+        return Travel(weight, size, 2 * state["drive"] / noise / alpha, is_in_a_lull(state))
+    if points and (square := state.get("gradient_square")):
+        drift = 2 * state["force_square"] / square / force_weight(points)
+        return Travel(state["eta"] * square, size, drift, False)
+    return Travel(0.0, size, 0.0, False)
+
+
+def is_travelling(travels: Sequence[Travel]) -> bool:
+    """Whether the average lags behind the model by more than the noise that it would remove.
+
+    It is one answer for all parameters, since old weights in one layer do not fit new ones in the
+    next.
+    """
+    if not (total := sum(travel.weight for travel in travels)):
+        return False
+    drift = sum(travel.weight * travel.drift for travel in travels) / total
+    # Over few entries, noise alone often leaves more. This bounds a chi-square's tail.
+    rarity = sum((travel.weight / total) ** 2 / (travel.size or 1) for travel in travels)
+    chance = 1 + 4 * sqrt(rarity) + 8 * rarity
+    quiet = sum(travel.weight for travel in travels if travel.is_quiet)
+    return drift > max(_TRAVELLING, chance) or quiet > total / 2
 
 
 def set_averages(c: Coefficients, alpha: float, trust: float, averaged: float) -> None:

@@ -51,12 +51,8 @@ def _averaging(
     steps, rho = old[STEPS] + 1, _rho(options, facts, facts.gain)
     points = 1 if was_set(old["lag_limit"], measures) else old["points"] + 1
     set_step(c, options, facts, options.lr, rho)
-    set_averages(
-        c,
-        1.0 if facts.by_rows else force_weight(steps),
-        options.trust,
-        point_weight(points, facts, measures),
-    )
+    alpha = 1.0 if facts.by_rows else force_weight(steps)
+    set_averages(c, alpha, options.trust, point_weight(points, facts, measures))
     gradient, pull = force_bounds(options, facts, measures, rho)
     c.length = options.lr * (gradient + 3 * pull + sqrt(measures.memory))
     return {
@@ -65,6 +61,8 @@ def _averaging(
         "rho": rho,
         "eta": options.lr,
         "lag_limit": lag_limit(measures, c.length * facts.gain),
+        "gradient_square": (1 - alpha) * old["gradient_square"] + alpha * measures.gradient,
+        "force_square": (1 - alpha) * old["force_square"] + alpha * measures.memory,
     }
 
 
@@ -73,6 +71,13 @@ AVERAGING = Rule(
     AVERAGE,
     memory="force",
     tensors={"force": Start.ZEROS, "average": Start.POINT},
-    numbers={"points": 0, "eta": 0.0, "lag_limit": inf},
+    numbers={
+        "points": 0,
+        "eta": 0.0,
+        "lag_limit": inf,
+        # Running means of squared norms, which tell `finalize` whether x is still travelling.
+        "gradient_square": 0.0,
+        "force_square": 0.0,
+    },
     corrects=True,
 )

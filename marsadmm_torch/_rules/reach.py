@@ -63,14 +63,18 @@ def reviewed(old: Numbers, debt: float, facts: Facts, measures: Measures) -> tup
     if wanted > reach:
         most = entry * _most_entries(old, facts, measures, travel, entry)
         reach = max(reach, min(wanted, _GROWTH * reach, most))
-    elif debt > 1 and not facts.compact and _is_near(travel, entry):
+    elif debt > 1 and _can_be_spoilt(facts, travel, entry):
         # Steps that were too long and have been undone must not keep the reach from growing again.
         reach, wandered = max(reach / sqrt(_GROWTH), wanted), min(wandered, travel / _DOUBT)
     return reach, wandered
 
 
-def _is_near(travel: float, entry: float) -> bool:
-    return travel < (_NEAR * entry) ** 2
+def _can_be_spoilt(facts: Facts, travel: float, entry: float) -> bool:
+    """Whether a force back to the start shows that the steps are too long.
+
+    Under a curvature that is being learnt, points go out and come back as their manifold changes.
+    """
+    return travel < (_NEAR * entry) ** 2 and not (facts.compact or facts.manifold_moves)
 
 
 def _farness(travel: float, entry: float) -> float:

@@ -34,6 +34,11 @@ def caution(ceiling: float) -> float:
     return share ** (1 / 3) if share < 1 else 1.0
 
 
+def is_in_a_lull(old: Numbers) -> bool:
+    """Whether the gradients have been small for longer than rare, large ones can explain."""
+    return -old.get("streak", 0) >= 2 * old.get("ceiling", LOWEST_CEILING)
+
+
 def change_of_scale(
     old: Numbers, square: float, may_fall: bool, is_far: bool
 ) -> tuple[int, int, float]:
@@ -52,6 +57,6 @@ def change_of_scale(
     if not (streak or (may_fall and LOWEST_CEILING * square < before)):
         return 0, 0, 1.0
     fall = old["fall"] if streak else frexp(before / square)[1]
-    if -streak < 2 * ceiling:
+    if not is_in_a_lull(old):
         return streak - 1, fall, 1.0
     return streak - 1, 0, max(square / usual, 0.5**fall)  # with `fall` at 0, it drops only once

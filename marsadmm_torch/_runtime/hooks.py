@@ -15,20 +15,25 @@ from torch.optim import Optimizer
 Step = TypeVar("Step", bound=Callable[..., Any])
 
 
+def untraced(method: Step) -> Step:
+    """The optimizer reads numbers and decides, so torch.compile could only cut it into pieces."""
+    return cast(Step, torch._disable_dynamo(method))
+
+
 def with_step_hooks(step: Step) -> Step:
-    # The step reads numbers and decides, so torch.compile could only cut it into pieces.
-    untraced = cast(Step, torch._disable_dynamo(step))
     try:
         module = sys.modules[Optimizer.__module__]
         before, after = module._global_optimizer_pre_hooks, module._global_optimizer_post_hooks
         is_profiling = torch.autograd._profiler_enabled
+        tracer = torch._C._dynamo.eval_frame.get_eval_frame_callback
     except AttributeError:  # another torch: it wraps the step itself
-        return untraced
-    wrapped = Optimizer.profile_hook_step(untraced)
+        return untraced(step)
+    wrapped = Optimizer.profile_hook_step(untraced(step))
 
     @wraps(step)
     def choose(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-        if is_compiling():
+        # Where torch.compile gives up on this function, it still traces those that it calls.
+        if is_compiling() or tracer() is not None:
             return wrapped(self, *args, **kwargs)
         own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
         return (wrapped if own or before or after or is_profiling() else step)(

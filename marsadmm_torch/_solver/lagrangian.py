@@ -7,47 +7,18 @@ c'(x)' rho (u - y), so one backward pass gives it, with no derivative of the pro
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._penalties.traits import is_bare, stated
+from .._structure.split import Split
 from .._tensors import dot
 from .space import Space
 
 
 class Stop(Exception):
     """Ends a run that has not converged. Its message is the cause."""
-
-
-@dataclass(eq=False)
-class Split:
-    """A term weight * g(c(x)), with its multiplier m and its penalty parameter."""
-
-    name: str
-    penalty: Any
-    function: Callable[[], Tensor]
-    is_constraint: bool
-    multiplier: Tensor
-    weight: float = 1.0
-    owner: Tensor | None = None  # the parameter, if c(x) is that itself
-    rho: float = 1.0
-
-    def __post_init__(self) -> None:
-        self.is_bare = is_bare(self.penalty)
-        self.is_convex = bool(stated(self.penalty, "is_convex"))
-        # A bare prox may hide a weighted part beside a constraint.
-        self.is_set = self.is_constraint and not self.is_bare
-        self.has_value = self.is_set or (callable(self.penalty) and not self.is_constraint)
-
-    def prox(self, u: Tensor, step: float) -> Tensor:
-        return self.penalty.prox(u.clone() if self.is_bare else u, step * self.weight)
-
-    def value(self, u: Tensor) -> float:
-        """0 for a set, and for a g that has no value."""
-        return self.weight * float(self.penalty(u)) if self.has_value and not self.is_set else 0.0
 
 
 class Image(NamedTuple):

@@ -72,7 +72,7 @@ class Solver:
         """Endless, unless it raises `Stop`."""
         self.scales = self.scales_at(self.point)
         self._set_penalties(math.inf)
-        last, count = _Round(self.point, self._progress(), []), 0
+        last, count = _Round(self.point, self.progress(), []), 0
         least, gained_at = math.inf, 0  # when the value last fell, or the residual halved
         while True:
             start, count = self.point, count + 1
@@ -83,7 +83,7 @@ class Solver:
                 continue
             if stale := self._resize() or self.point is start or count.bit_count() == 1:
                 self.scales = self.scales_at(self.point)
-            now = self._progress()
+            now = self.progress()
             yield now
             if self._fell(start, self.point) or now.worst() < least / 2:
                 least, gained_at = min(least, now.worst()), self.problem.evaluations
@@ -107,7 +107,7 @@ class Solver:
         rounding = 100 * self.space.eps * (abs(end.value) + self.scales.energy)
         return self.problem.rise(start, end) < -rounding
 
-    def _progress(self) -> Progress:
+    def progress(self) -> Progress:
         scales = self.scales
         stationarity = float((self.space.norms(self.point.gradient) / scales.forces).max())
         gaps = [image.gap / reach for image, reach in zip(self.point.images, scales.reaches)]

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .lagrangian import Lagrangian, Point, Split, Stop
+from .._penalties.strength import subgradient_norm
+from .._structure.split import Split
+from .lagrangian import Lagrangian, Point, Stop
 
 _SEED = 726_413  # with a usual one, the first probe would be the user's own first draw
 _SOFTEST = 1e-2  # where all forces vanish, the force that so short a move would meet stands in
@@ -84,17 +86,8 @@ def _typical_pull(split: Split, y: Tensor, reach: float, generator: torch.Genera
     """The norm of a subgradient away from the kinks. A set has none."""
     if split.is_set:
         return 0.0
-    start = split.prox(y + _noise(y, generator) * (reach / math.sqrt(y.numel() or 1)), 0.0)
-    step, pull = 1 / split.rho, 0.0
-    for _ in range(4):  # a step that moves it by a hundredth
-        move = float(vector_norm(start - split.prox(start, step)))
-        if move <= 10 * torch.finfo(y.dtype).eps * float(vector_norm(start)):
-            step *= 1e3
-            continue
-        pull, step = move / step, step * reach / (100 * move)
-        if move < reach / 10:
-            break
-    return pull
+    probe = y + _noise(y, generator) * (reach / math.sqrt(y.numel() or 1))
+    return subgradient_norm(split.prox, probe, reach, 1 / split.rho)
 
 
 def _check_repeats(

@@ -3,11 +3,11 @@
 from typing import Any
 
 from .._rules import PAPER, correction, rule_of
-from .._tensors import Group, States
+from .._tensors import Group, States, held, hold
 from .evaluator import Closure, Evaluator
 from .plan import Plan
 from .update import Earlier, take_step
-from .view import held, is_new
+from .view import is_new
 
 PAPER_NEEDS_CLOSURE = (
     "MARSADMM.paper needs step(closure), with backward in the closure: it takes each batch's "
@@ -52,7 +52,8 @@ def step_with(
     idle = [param for param in previous if param.grad is None]
     if idle and any(param.grad is not None for param in params):
         for param in idle:
-            states[param]["previous"] = remember and previous[param].copy_(param.detach())
+            point = previous[param].copy_(param.detach()) if remember else None
+            hold(states[param], "previous", point)
     return loss, True
 
 

@@ -29,6 +29,7 @@ def facts_of(setup: Setup, state: State, size: int, by_rows: bool) -> Facts:
         size=size or 1,
         eps=setup.eps,
         compact=geometry.compact,
+        manifold_moves=geometry.is_learnt,
         smallest_entry=setup.smallest_entry,
         fastest=setup.fastest,
         entry_step=setup.entry_step,

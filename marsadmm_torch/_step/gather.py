@@ -13,12 +13,12 @@ from .._ranks.shards import is_dtensor, local, local_gradient
 from .._records import Coefficients, Measures
 from .._rules import PAPER
 from .._rules.reach import has_review
-from .._tensors import STEPS, State, as_real_if, layout_of, working_point
+from .._tensors import STEPS, State, as_real_if, held, layout_of, working_point
 from . import layout
 from .facts import facts_of
 from .plan import GroupPlan, Plan, Ready, Slot
 from .setup import setup_of
-from .view import held, is_new
+from .view import is_new
 
 _NORM_PERIOD = 8  # steps, once a run is under way
 
@@ -107,7 +107,7 @@ def prepare(
 
 def idle_job(group: GroupPlan, slot: Slot, live: State | None, create: bool) -> Job:
     """For a parameter that does not move. Without `create`, one that has no state gets none."""
-    setup, point = _set_up(group, slot)
+    setup, point = set_up(group, slot)
     state, tensors = _state_of(group, slot, live) if create or not is_new(live or {}) else ({}, {})
     return Job(
         setup=setup,
@@ -124,7 +124,7 @@ def idle_job(group: GroupPlan, slot: Slot, live: State | None, create: bool) -> 
     )
 
 
-def _set_up(group: GroupPlan, slot: Slot) -> tuple[Setup, Tensor]:
+def set_up(group: GroupPlan, slot: Slot) -> tuple[Setup, Tensor]:
     """Also returns this rank's part of the parameter, as it is stepped."""
     param, setup = slot.param, slot.setup
     if param.is_neg():  # no kernel can write through a pending negation
@@ -154,7 +154,7 @@ def _job_of(
     whole: Tensor,
     earlier: Mapping[Tensor, Tensor],
 ) -> Job:
-    (setup, point), param = _set_up(group, slot), slot.param
+    (setup, point), param = set_up(group, slot), slot.param
     state, tensors = _state_of(group, slot, live)
     setup.geometry.check(point)
     if found := _new_norms(setup, state, point):
@@ -220,7 +220,8 @@ def _needs_no_preparing(job: Job) -> bool:
     if setup.geometry.is_generic:  # its curvature may change
         return False
     is_linear = all(term.operator.is_linear for term in setup.pulling)
-    is_settled = state[STEPS] and state["previous"] is False and not state["by_rows"]
+    is_settled = state[STEPS] and not (state["has_previous"] or state["by_rows"])
+    is_settled = is_settled and not state["has_fingerprint"]
     return is_linear and is_settled and job.gradient.stride() == job.x.stride()
 
 

@@ -26,7 +26,7 @@ from .._tensors import Group, State
 from .advice import Advice
 from .checks import check_group, warn_of_shared_memory
 from .layout import StateLayout
-from .view import LastStep, View
+from .view import View
 
 _get_options = itemgetter(
     *("penalty", "operator", "penalty_weight", "momentum", "dampening", "nesterov"),
@@ -64,8 +64,9 @@ class GroupPlan:
         self.terms, self.options = TermCache(), Options(group)
         self.slots: list[Slot] = []
         self.patterns: dict[Tensor, Tensor] = {}  # for KeepZeros: the entries that are free
-        self.last_step: LastStep | None = None
+        self.stepped_penalties: Sequence[Any] = ()  # copies from the last step, for `finalize`
         self.has_changed = True  # since the last step
+        self.is_finalized = False  # `finalize` has seen its penalties as they are
         self.versions: dict[int, int] = {}  # by the id of each parameter, as we last left them
         self._watched: list[object] = []
         self._settings: list[tuple[Any, list[Any]]] = []  # of penalties that can change inside
@@ -80,7 +81,7 @@ class GroupPlan:
                 state,
                 self.terms,
                 self.patterns.get(param),
-                self.last_step,
+                self.stepped_penalties,
                 self.is_edited(param),
             )
 
@@ -98,12 +99,13 @@ class GroupPlan:
     def note_step(self, jobs: list[Job]) -> None:
         for job in jobs:
             self.versions[id(job.setup.param)] = job.setup.param._version
-        if self.has_changed and jobs:
-            self.note_problem(self.options.penalty_weight)
+        if self.has_changed and (jobs or not self.slots):  # under ZeRO a group may be empty
+            self.options.group["stepped_weight"] = self.options.penalty_weight
+            self.copy_penalties()
+            self.has_changed = False
 
-    def note_problem(self, weight: float) -> None:
-        copies = [_copied(penalty) for penalty, _ in pairs(self.options.group)]
-        self.last_step, self.has_changed = LastStep(weight, copies), False
+    def copy_penalties(self) -> None:
+        self.stepped_penalties = [_copied(penalty) for penalty, _ in pairs(self.options.group)]
 
     def refresh(self, group: Group) -> bool:
         """Follows what the user has changed. True if the parameters are others."""
@@ -121,7 +123,7 @@ class GroupPlan:
             is_same = all(settings(own) == known for own, known in self._settings)
         if not (is_same and 0 <= group["lr"] < math.inf):
             renewed = self._follow(group)
-            self._watched, self.has_changed = watched, True
+            self._watched, self.has_changed, self.is_finalized = watched, True, False
             self._settings = [(own, settings(own)) for own, _ in pairs(group) if has_parts(own)]
         self.options.read(group)
         return renewed
@@ -214,23 +216,18 @@ class Plan:
         for own in self.groups:
             own.versions.update({id(p): p._version for p in params if id(p) in own.versions})
 
-    def stepped_weights(self) -> dict[int, float]:
-        """For a checkpoint: each group's penalty_weight at its last step, if it is another now."""
-        lasts = enumerate((own.last_step, own.options.penalty_weight) for own in self.groups)
-        return {index: last.weight for index, (last, now) in lasts if last and last.weight != now}
-
-    def after_load(self, stepped_weights: Mapping[int, float]) -> None:
+    def after_load(self, patterns: Mapping[Tensor, Tensor]) -> None:
         """The model is loaded too, so its version counters say nothing."""
-        for index, own in enumerate(self.groups):
+        for own in self.groups:
             own.versions.clear()
-            own.note_problem(stepped_weights.get(index, own.options.penalty_weight))
-            own.has_changed = True
+            own.copy_penalties()
+            own.patterns.update({p: local(patterns[p]) for p in own.patterns if p in patterns})
 
-    def resume(self, groups: list[Group], last_steps: Sequence[LastStep | None]) -> None:
+    def resume(self, groups: list[Group], stepped_penalties: Sequence[Sequence[Any]]) -> None:
         """After unpickling."""
         self.groups = list(map(GroupPlan, groups))
-        for own, last in zip(self.groups, last_steps):
-            own.last_step = last
+        for own, penalties in zip(self.groups, stepped_penalties):
+            own.stepped_penalties = penalties
 
     def params(self) -> list[Tensor]:
         return [slot.param for own in self.groups for slot in own.slots]

@@ -8,15 +8,15 @@ import torch
 from .._kernels import compiled
 from .._kernels.job import Job
 from .._rules.averages import WINDOW
-from .._tensors import working_point
+from .._tensors import hold, working_point
 
 
 def average_rows(job: Job) -> None:
     """After the move, and before the rows go back."""
     rows, lags, master = job.rows, job.state["average"], job.tensors.get("master")
     assert rows is not None
-    if "visits" not in job.state:
-        job.state["visits"] = lags.zero_().real.new_zeros(len(lags))
+    if not job.state["has_visits"]:
+        hold(job.state, "visits", lags.zero_().real.new_zeros(len(lags)))
     visits = job.state["visits"]
     if master is None and compiled.average_rows(lags, visits, job.point, rows, job.x, WINDOW):
         return

@@ -21,9 +21,10 @@ from .._rules import MOMENTUM, PAPER, correction, paper
 from .._runtime.precision import exact_maths
 from .._runtime.restoring import restored
 from .._runtime.signals import uninterrupted
-from .._tensors import States, read, working_point
+from .._tensors import States, hold, read, working_point
 from . import checks, supports
 from .gather import gather, prepare
+from .layout import within_bounds
 from .plan import GroupPlan, Plan
 from .rows import average_rows
 
@@ -181,7 +182,7 @@ def _decide(group: GroupPlan, jobs: list[Job], todo: _Writes, is_whole: bool) ->
 
 
 def _start_here(job: Job) -> None:
-    job.tensors["start"].copy_(copies.value_of(job))
+    job.tensors["start"].copy_(within_bounds(job.setup, copies.value_of(job)))
 
 
 def _try_out(plan: Plan, todo: _Writes) -> list[Job]:
@@ -234,11 +235,13 @@ def _finishing(
         for job in jobs:
             if job.facts.by_rows and job.setup.rule.automatic:
                 average_rows(job)
-            else:
-                job.state.pop("visits", None)
+            elif job.setup.rule.automatic:
+                hold(job.state, "visits", None)
         copies.write_back([job for job in jobs if job.originals is not None])
         for job in jobs:
-            job.state.update(previous=previous.get(job, False), by_rows=job.facts.by_rows)
+            job.state["by_rows"] = job.facts.by_rows
+            hold(job.state, "previous", previous.get(job))
+            hold(job.state, "fingerprint", None)  # it has moved on from its finalised weights
             if (live := states[job.setup.param]) is not job.state:
                 live.clear()
                 live.update(job.state)

@@ -11,22 +11,14 @@ from .._geometry import geometry_of
 from .._penalties.terms import Term, TermCache
 from .._ranks.shards import is_dtensor, laid_out_as, local, whole
 from .._rules import rule_of
-from .._tensors import OPTIONAL, STEPS, Group, State, working_dtype, working_point
+from .._tensors import STEPS, Group, State, held, working_dtype, working_point
 
-
-def held(state: State, key: str) -> Any:
-    """The tensor under `key`, or None."""
-    value = state.get(key, False)
-    return None if value is False else value
-
-
-def is_template(state: State) -> bool:
-    """Whether it is only room for a checkpoint's."""
-    return state.get(STEPS) == 0
+_OF_FINALIZE = {"iterate", "has_iterate", "fingerprint", "has_fingerprint", "previous"}
 
 
 def is_new(state: State) -> bool:
-    return is_template(state) or state.keys() <= set(OPTIONAL)
+    """Whether its parameter has taken no step. It may have been finalised all the same."""
+    return state.get(STEPS) == 0 or state.keys() <= _OF_FINALIZE
 
 
 def head_start(term: Term, param: Tensor, state: State) -> float:
@@ -48,10 +40,10 @@ def missed_powers(states: Sequence[State]) -> list[float]:
 
 
 class LastStep(NamedTuple):
-    """A group's problem as its last step saw it."""
+    """A group's problem as its last step saw it, in the pickles of release 0.5."""
 
     weight: float
-    penalties: Sequence[Any] = ()  # copies; None for a constraint
+    penalties: Sequence[Any] = ()
 
 
 class View:
@@ -64,31 +56,34 @@ class View:
         state: State,
         cache: TermCache,
         pattern: Tensor | None,
-        last: "LastStep | None" = None,
+        stepped_penalties: Sequence[Any] = (),
         edited: bool = False,
     ) -> None:
-        self.group, self.param, self.state = group, param, {} if is_template(state) else state
+        self.group, self.param, self.state = group, param, {} if is_new(state) else state
         # The iterate, even while the parameter holds the finalised point.
-        iterate = held(self.state, "iterate")
+        iterate = held(state, "iterate")
         self.value = param.detach() if iterate is None else iterate
         self.grad, self.rule = param.grad, rule_of(group)
         self.geometry = geometry_of(param, self.rule.scaled)
         self.terms = cache.terms(group, param)
         self.pattern = None if pattern is None else laid_out_as(param, pattern)
-        self.weight, self._last = float(group["penalty_weight"]), last
+        self.weight, self._stepped_penalties = float(group["penalty_weight"]), stepped_penalties
         self.edited = edited  # its version counter has moved since the last step
+        self.is_final = False  # it still holds the weights that `finalize` gave it
+        self.is_ending = False  # for `finalize` itself, which may take longer than `eval`
+        self.averaged: bool | None = None  # whether to start from its average; None: if unsettled
         self.centre: Tensor | None = None  # an average that is to be finalised in place of its own
 
     def as_stepped(self) -> "View":
         """With the weights that the last step saw. A constraint holds as it is now."""
-        if self._last is None or is_new(self.state):
+        if not self.state:
             return self
         view = copy.copy(self)
-        view.weight = self._last.weight
-        if len(self._last.penalties) == len(self.terms):
+        view.weight = self.group.get("stepped_weight", self.weight)
+        if len(self._stepped_penalties) == len(self.terms):
             view.terms = [
                 now if then is None or now.is_constraint() else replace(now, penalty=then)
-                for now, then in zip(self.terms, self._last.penalties)
+                for now, then in zip(self.terms, self._stepped_penalties)
             ]
         return view
 

@@ -1,7 +1,7 @@
-"""Joins a point of the manifold with the structure that each term has found, and checks that."""
+"""Joins a point of the manifold with the structure that each term has found."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from .._geometry import Geometry
-from .._operators import IDENTITY
 from .exchange import with_as_many_zeros
 from .pinned import Pins
 from .projection import Clamp, clamped, projection
-from .wishes import Wish
+from .split import Split
 
 
 class Pinned(NamedTuple):
@@ -30,17 +29,17 @@ class Joined(NamedTuple):
     cause: str = ""
 
 
-def clamps_of(wishes: Sequence[Wish]) -> list[Clamp]:
-    return [partial(_projected, own) for own in wishes if own.operator is IDENTITY and own.is_box()]
+def clamps_of(splits: Sequence[Split]) -> list[Clamp]:
+    return [partial(_projected, own) for own in splits if own.is_direct and own.is_box()]
 
 
-def _projected(wish: Wish, u: Tensor) -> Tensor:
-    return wish.prox(u, 0.0)
+def _projected(split: Split, u: Tensor) -> Tensor:
+    return split.prox(u, 0.0)
 
 
-def pinned_by(wishes: Sequence[Wish], centre: Tensor, zeros: Tensor | None = None) -> Pinned:
+def pinned_by(splits: Sequence[Split], centre: Tensor, zeros: Tensor | None = None) -> Pinned:
     """The same whatever the order of the terms. `zeros` flags entries that stay 0 in any case."""
-    direct = [own for own in wishes if own.operator is IDENTITY]
+    direct = [own for own in splits if own.is_direct]
     kinks = [own.kinks() for own in direct]
     # Of several y that are to be taken whole, the one with the most ties has the most to lose.
     wholes = [own.y for own, flags in zip(direct, kinks) if flags is None]
@@ -57,7 +56,7 @@ def pinned_by(wishes: Sequence[Wish], centre: Tensor, zeros: Tensor | None = Non
     pinned = torch.zeros_like(centre, dtype=torch.bool) if pinned is None else pinned
     if zeros is not None:
         target, pinned = target.masked_fill(zeros, 0), pinned | zeros
-    if boxes := clamps_of(wishes):
+    if boxes := clamps_of(splits):
         allowed = clamped(boxes, target)
         target, pinned = allowed, pinned | (allowed != target)
     return Pinned(target, pinned)
@@ -100,29 +99,11 @@ def joined(
 
 def is_on(geometry: Geometry, point: Tensor, tolerance: float | None = None) -> bool:
     if tolerance is None:
-        tolerance = geometry.tolerance if geometry.is_generic else _rounding(point)
+        tolerance = geometry.tolerance if geometry.is_generic else rounding_of(point)
     elif geometry.is_generic:  # its measure of distance is too rough for that
         return False
     return geometry.is_plain or bool(geometry.distance(point) <= tolerance)
 
 
-def misses(wishes: Sequence[Wish], point: Tensor) -> Iterator[tuple[Wish, float]]:
-    """The terms whose structure the point lacks, each with the largest error in an entry."""
-    for own in wishes:
-        image = own.operator.apply(point)
-        if own.is_constraint:
-            error = image - own.prox(image, 0.0)
-        elif (flags := own.kinks()) is None:
-            error = image - own.y
-        elif own.operator is IDENTITY:
-            continue  # `joined` has counted its pins
-        else:
-            error = (image - own.y) * flags
-        size = image.abs().max().maximum(own.operator.norm * point.abs().square().mean().sqrt())
-        exact = own.operator is IDENTITY and own.is_box()
-        if not (worst := error.abs().max()) <= (0.0 if exact else _rounding(point) * size):
-            yield own, float(worst)
-
-
-def _rounding(x: Tensor) -> float:
+def rounding_of(x: Tensor) -> float:
     return torch.finfo(x.dtype).eps ** 0.7
