@@ -210,6 +210,15 @@ def test_it_says_why_it_has_no_answer(cause):
     assert x.isfinite().all() and result.evaluations <= (12 if "eval" in cause else 5000)
 
 
+def test_a_round_ends_once_its_steps_are_lost_in_rounding():
+    """At a kink, each such step costs a whole line search of 30 evaluations."""
+    last_rounds = []
+    for x in (free(5) for _ in range(5)):
+        history = minimize(params=x, **HOPELESS["kink"](x)).history
+        last_rounds.append(history[-2]["evaluations"] - history[-3]["evaluations"])
+    assert sorted(last_rounds)[2] <= 60
+
+
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_an_exception_leaves_the_last_accepted_point(error):
     x, matrix, seen = point(STIEFEL, 30, 3), torch.randn(30, 30), []

@@ -118,6 +118,7 @@ class Solver:
         problem, space, memory, scales = self.problem, self.space, self._memory, self.scales
         noise = 10 * space.eps * (abs(self.point.value) + 10 * scales.energy)
         size, first = float(scales.sizes.norm()), 0.0
+        shortest = space.eps * size / 10  # a shorter move is lost in rounding
         for count in range(_STEPS):
             point = self.point
             direction = space.tangent(point.x, memory.direction(point.gradient, self._guess))
@@ -130,7 +131,7 @@ class Solver:
             if count and 0 <= -slope <= max(self._looseness * ascent, _FALL * first):
                 return
             length, end = direction.dot(direction).item() ** 0.5, None
-            if slope < 0 and length > space.eps * size / 10:
+            if slope < 0 and length > shortest:
                 longest = size * (0.5 if space.is_bounded else 10) / length
                 end = line_search(problem, point, direction, slope, longest, noise)
             if end is None:
@@ -139,6 +140,8 @@ class Solver:
                 memory.clear(self._first_scale)
                 continue
             step, change, self.point = end.x - point.x, end.gradient - point.gradient, end
+            if step.dot(step).item() <= shortest**2:
+                return
             curvature = step.dot(change).item()
             if curvature > 0 and (square := change.dot(self._guess(change)).item()) > 0:
                 memory.add(step, change, curvature, curvature / square)
