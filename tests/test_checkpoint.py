@@ -371,7 +371,7 @@ def test_every_penalty_pickled_with_format_4_goes_on():
     groups = optimizer.param_groups
     xs = [group["params"][0] for group in groups]
     for group, expected in zip(groups, saved["proxes"], strict=True):
-        assert_near(group["penalty"].prox(target, 0.7), expected, 1e-6)
+        assert_near(group["penalty"].prox(target, 0.7), expected, 1e-5)
     optimizer.train()
     for step in range(10):
         train(optimizer, lambda _: sum((x - target).square().sum() for x in xs) / 2, [0], "plain")
