@@ -204,7 +204,8 @@ def _warn_of_unknown(packed: Group, known: set[str]) -> None:
 
 def _check_parameter(packed: Group, position: int, param: Tensor) -> None:
     # A full state dict loses the empty list that is the shape of a scalar.
-    shape = tuple(dict(enumerate(packed.get("shapes", ()))).get(position) or ())
+    shapes = packed.get("shapes", ())
+    shape = tuple(shapes[position] or ()) if position < len(shapes) else ()
     if "shapes" in packed and shape != param.shape:
         raise ValueError(f"the checkpoint has shape {shape} for it")
     ours = manifold_name(manifold_of(param))

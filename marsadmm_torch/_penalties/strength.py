@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from .._operators import drawn, private_generator
+
 Prox = Callable[[Tensor, float], Tensor]
 
 _NUDGE = 1e-2  # of the probe's size: large beside rounding, and small beside the probe
@@ -28,8 +30,7 @@ def strength_of(prox: Prox, image: Tensor, entry: float, constrained: bool | Non
     offset = _size(prox(torch.zeros_like(image), 1.0))
     if constrained:
         return Strength(0.0, True, offset)
-    generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(image.shape, generator=generator, dtype=image.dtype, device="cpu").to(image)
+    noise = drawn(image, private_generator())
     probe = (noise + noise.sgn()) * (entry / 2)  # no entry is near 0
     constrained = constrained is None and _excludes_points(prox, probe, offset)
     slope = subgradient_norm(prox, probe, _size(probe)) / math.sqrt(probe.numel())

@@ -105,10 +105,10 @@ def prepare(
     return [own.jobs[own.place] for own in waiting]
 
 
-def idle_job(group: GroupPlan, slot: Slot, live: State | None, create: bool) -> Job:
-    """For a parameter that does not move. Without `create`, one that has no state gets none."""
+def idle_job(group: GroupPlan, slot: Slot, live: State | None) -> Job:
+    """For a parameter that does not move. One that has no state gets none."""
     setup, point = set_up(group, slot)
-    state, tensors = _state_of(group, slot, live) if create or not is_new(live or {}) else ({}, {})
+    state, tensors = ({}, {}) if is_new(live or {}) else _state_of(group, slot, live)
     return Job(
         setup=setup,
         options=group.options,

@@ -49,7 +49,7 @@ def choose(
         for slot in group.slots if due else ():  # the zeros do not wait for a gradient
             param, state = slot.param, states.get(slot.param, {})
             if param not in active and param.requires_grad and not state.get("by_rows"):
-                jobs.append(idle_job(group, slot, state, create=False))
+                jobs.append(idle_job(group, slot, state))
         choices = [
             choice
             for index, term in enumerate(jobs[0].setup.terms if jobs else ())

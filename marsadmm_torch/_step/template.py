@@ -51,7 +51,8 @@ def saved_states(plan: Plan, states: States) -> States:
                 param, live = slot.param, states.get(slot.param, {})
                 if not (live or param.requires_grad) or is_lazy(param):
                     continue
-                setup, state = set_up(group, slot)[0], _completed(group, slot, live)
+                setup = set_up(group, slot)[0]
+                state = _completed(group, slot, setup, live)
                 for key in (*setup.keys, *OPTIONAL):
                     if state.get(key) is False and (key != "previous" or uses_previous):
                         state[key] = _zeros(setup, key, is_empty)
@@ -59,12 +60,11 @@ def saved_states(plan: Plan, states: States) -> States:
     return found
 
 
-def _completed(group: GroupPlan, slot: Slot, live: State) -> State:
+def _completed(group: GroupPlan, slot: Slot, setup: Setup, live: State) -> State:
     """A state of an earlier format, or of another rule, is saved as the next step would have it."""
-    setup = set_up(group, slot)[0]
     if not is_new(live):
         try:
-            state = dict(idle_job(group, slot, live, create=True).state)
+            state = dict(idle_job(group, slot, live).state)
         except ValueError:  # the next step will refuse this state, but it need not be lost
             state = dict(live)
     else:
