@@ -36,6 +36,7 @@ def _run(rank, size, folder, dtype, function, arguments):
         RANK=str(rank), LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1", MASTER_PORT="0"
     )
     os.environ.update(WORLD_SIZE=str(size), LOCAL_WORLD_SIZE=str(size))
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or the frameworks would give each rank its own GPU
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
     torch.set_default_dtype(dtype)

@@ -84,7 +84,7 @@ OPERATORS = {
 
 
 def image(operator, x):
-    return x if operator is None else operator(x) if callable(operator) else operator @ x
+    return x if operator is None else operator(x) if callable(operator) else operator.to(x) @ x
 
 
 def run(x, optimizer, target, steps, noise=0.3, after_step=lambda: None):

@@ -471,7 +471,7 @@ def with_the_trainer(folder):
     return weight.detach()
 
 
-def test_the_trainer_on_two_ranks(double, tmp_path):
+def test_the_trainer_on_two_ranks(double_on_cpu, tmp_path):
     first, second = on_ranks(with_the_trainer, tmp_path / "two")
     assert torch.equal(first, second) and (first == 0).sum() == 12
     assert_near(first, with_the_trainer(tmp_path / "one"), 1e-6)
@@ -496,5 +496,5 @@ def with_accelerate():
         return model(batches[0])
 
 
-def test_accelerates_fsdp2(double):
+def test_accelerates_fsdp2(double_on_cpu):
     assert_near(on_ranks(with_accelerate)[1], with_accelerate(), 1e-5)

@@ -132,7 +132,7 @@ def test_the_kernels_agree(
 @pytest.mark.parametrize("by_columns", [False, True])
 @pytest.mark.parametrize("options", [OPTIONS[index] for index in (1, 8, 9)])
 @pytest.mark.parametrize("curvature", [-9.0, 0.0, 0.5])
-def test_the_kernels_agree_on_balls(double, instructions, curvature, options, by_columns):
+def test_the_kernels_agree_on_balls(double_on_cpu, instructions, curvature, options, by_columns):
     ball = geoopt.Stereographic(curvature)
     starts = [ball.projx(0.1 * torch.randn(shape)).detach() for shape in ((37, 5), (2, 3, 19))]
     starts = [x.mT.contiguous().mT if by_columns else x for x in starts]
@@ -174,7 +174,7 @@ def change(group, step):
 @pytest.mark.parametrize("terms", TERMS)
 @pytest.mark.parametrize("options", [OPTIONS[index] for index in (0, 3, 5, 8)])
 @pytest.mark.parametrize("manifold", [STIEFEL, SPHERE, geoopt.Euclidean()])
-def test_the_kernels_agree_while_settings_change(double, manifold, options, terms):
+def test_the_kernels_agree_while_settings_change(double_on_cpu, manifold, options, terms):
     start = manifold.projx(torch.randn(12, 3))
 
     def changing(fused, change):
@@ -302,14 +302,14 @@ def test_a_failing_compiler_warns_and_the_step_runs(double, monkeypatch):
 
 
 @pytest.mark.parametrize("manifold", MANIFOLDS)
-def test_the_kernels_agree_after_the_early_reviews(double, manifold):
+def test_the_kernels_agree_after_the_early_reviews(double_on_cpu, manifold):
     starts = [manifold.projx(torch.randn(12, 3)) for _ in range(2)]
     ours, theirs = (run(starts, manifold, {}, L1(0.03), "plain", f, 45) for f in (None, False))
     assert_agree(ours, theirs, 1e-7)
 
 
 @pytest.mark.parametrize("options", [OPTIONS[0], OPTIONS[5]])
-def test_the_kernels_agree_on_unit_columns(double, instructions, options):
+def test_the_kernels_agree_on_unit_columns(double_on_cpu, instructions, options):
     ends = []
     for fused in (None, False):
         torch.manual_seed(0)
@@ -467,7 +467,9 @@ assert (torch.full((2**22,), 1e-30) * 1e-10).view(torch.int32).all()
 
 @pytest.mark.parametrize("by_columns", [False, True])
 @pytest.mark.parametrize("size", [2, 7, 150])
-def test_the_kernels_agree_on_the_orthogonalised_direction(double, instructions, size, by_columns):
+def test_the_kernels_agree_on_the_orthogonalised_direction(
+    double_on_cpu, instructions, size, by_columns
+):
     starts = [STIEFEL.random(2, size, size).detach().contiguous(), STIEFEL.random(size + 1, size)]
     starts = [x.detach().mT.contiguous().mT if by_columns else x.detach() for x in starts]
     torch.set_num_threads(2)

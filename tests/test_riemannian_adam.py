@@ -14,17 +14,18 @@ from torch.nn import functional as F
 
 from marsadmm_torch import MARSADMM
 
-BALL = geoopt.PoincareBall()
 STARTS = {
     "plain": lambda: nn.Parameter(torch.randn(30, 6)),
     "sphere": lambda: point(SPHERE, 30, 6),
     "Stiefel": lambda: point(STIEFEL, 30, 6),
     "canonical Stiefel": lambda: point(CANONICAL, 30, 6),
     "square Stiefel": lambda: point(CANONICAL, 12, 12),
-    "ball": lambda: point(BALL, 30, 6),
+    "ball": lambda: point(geoopt.PoincareBall(), 30, 6),
     "Lorentz": lambda: geoopt.ManifoldParameter(geoopt.Lorentz().random_normal(30, 6)),
     "SPD": lambda: point(geoopt.SymmetricPositiveDefinite(), 3, 4, 4),
-    "product": lambda: point(geoopt.ProductManifold((SPHERE, 4), (BALL, 3)), 30, 7),
+    "product": lambda: point(
+        geoopt.ProductManifold((SPHERE, 4), (geoopt.PoincareBall(), 3)), 30, 7
+    ),
 }
 
 

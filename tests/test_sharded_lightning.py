@@ -61,7 +61,7 @@ def on_a_rank(folder):
     return whole
 
 
-def test_it_finalises_resumes_and_matches_one_process(double, tmp_path):
+def test_it_finalises_resumes_and_matches_one_process(double_on_cpu, tmp_path):
     found, _ = on_ranks(on_a_rank, tmp_path)
     for ours, expected in zip(found, fitted(4).model.parameters(), strict=True):
         assert_near(ours, expected, 1e-8)

@@ -424,7 +424,7 @@ def goes_on_when_sharded(mesh, folder):
 
 
 @pytest.mark.filterwarnings("ignore:.*single process")
-def test_a_checkpoint_of_two_ranks_resumes_on_two_three_and_one(double, tmp_path):
+def test_a_checkpoint_of_two_ranks_resumes_on_two_three_and_one(double_on_cpu, tmp_path):
     run(a_checkpoint_resumes_exactly, tmp_path)
     run(goes_on_when_sharded, tmp_path, shape=(3,))
     goes_on_like_one_process(tmp_path, lambda model: model)

@@ -281,7 +281,18 @@ def shrunk_weights(sharded):
     return shrink(model).state_dict()
 
 
-def test_under_fsdp2(double):
+def test_under_fsdp2(double_on_cpu):
     torch.testing.assert_close(
         on_ranks(shrunk_weights, True)[1], shrunk_weights(False), atol=1e-4, rtol=0
     )
+
+
+@pytest.mark.filterwarnings("ignore:to get its zeros")
+def test_on_each_device(device):
+    model, tokens = build("llama"), TOKENS.to(device)
+    optimizer = MARSADMM(pruning_groups(model, neurons=0.5, ramp=0))
+    model(tokens)[0].sin().mean().backward()
+    optimizer.step(), optimizer.finalize()
+    small = shrink(model)
+    assert size(small) < size(model) and small.device.type == device
+    assert_near(small(tokens)[0], model(tokens)[0], 1e-4)

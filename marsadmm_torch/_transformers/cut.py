@@ -108,7 +108,7 @@ def check_agreement(small: Any, inputs: Any, expected: list[Tensor]) -> None:
 
 
 def _gap(found: list[Tensor], expected: list[Tensor]) -> float:
-    gaps = [torch.zeros(())]
+    gaps = [torch.zeros((), device="cpu")]
     for ours, theirs in zip(found, expected, strict=True):
         ours, theirs = (own.float().nan_to_num(torch.nan, 0.0, 0.0) for own in (ours, theirs))
         gaps.append(((ours - theirs).norm() / theirs.norm().clamp_min(1)).cpu())
