@@ -2,6 +2,7 @@
 
 from . import _geoopt, _moved  # noqa: F401
 from ._layers import orthogonal, unit_norm
+from ._minimize.result import Result
 from ._minimize.run import minimize
 from ._operators import FiniteDifference
 from ._optimizer import MARSADMM
@@ -47,6 +48,7 @@ __all__ = [
     "NonNegative",
     "NuclearNorm",
     "Penalty",
+    "Result",
     "Shifted",
     "Simplex",
     "SparseGroupLasso",

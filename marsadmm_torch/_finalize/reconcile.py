@@ -65,7 +65,7 @@ def reconciled(
             return centre, list(splits)
         best = _nearest(Solver(problem, start, space.eps, _FIRMNESS))
         space.write(best.x)
-    ys = [image.y if own is None else image.y * own for image, own in zip(best.images, scales)]
+    ys = [y if own is None else y * own for y, own in zip(problem.rows.parts(best.y), scales)]
     return z.detach(), [replace(split, y=y) for split, y in zip(splits, ys)]
 
 
@@ -73,13 +73,13 @@ def _nearest(solver: Solver) -> Point:
     """The point with the least gap, of those at the ends of the rounds and the last one."""
     best, least = solver.point, math.inf
     try:
-        for progress in solver.rounds():
-            if progress.gap() < least:
-                best, least = solver.point, progress.gap()
+        for progress in solver.rounds(solver.begin()):
+            if progress.typical_gap < least:
+                best, least = solver.point, progress.typical_gap
             if least <= solver.space.eps:
                 break
     except Stop:
-        if solver.point is not best and solver.progress().gap() < least:
+        if solver.point is not best and solver.progress().typical_gap < least:
             return solver.point
     return best
 

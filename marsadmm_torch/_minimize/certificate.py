@@ -1,4 +1,8 @@
-"""Gives a point its exact structure, and measures afresh how optimal that point is."""
+"""Gives a point its exact structure, and measures afresh how optimal that point is.
+
+Each entry of the gradient is judged against the forces that must cancel in it, and each row
+against what it would change by if every entry of x changed by its own size.
+"""
 
 import math
 from dataclasses import replace
@@ -6,78 +10,128 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
-from .._geometry import geometry_of, manifold_of
-from .._solver.lagrangian import Lagrangian, Point
-from .._solver.scales import Scales
+from .._geometry import manifold_of
+from .._solver.lagrangian import Point
+from .._solver.probes import Probes
+from .._solver.rounds import Solver
+from .._solver.scales import harmless_reaches, median, root_mean_square
 from .._structure.joining import clamps_of, joined, pinned_by
-from .._structure.residuals import KKTResiduals, subgradient_residual
+from .._structure.residuals import KKTResiduals
 from .._structure.split import Split
 from .._tensors import dot
 
 _NODES = 64  # of the quadrature for a g that has no value
+_BENT = 3e-3  # of x: the force that such a move would meet counts as one that must cancel
+_ROUNDING = 16  # in units of the last place
+# What an entry that vanishes, or whose forces do, is judged against: shares of the others'.
+_OF_MEAN, _OF_MEDIAN = 1e-3, 0.1
+_MOST = 100.0  # times the objective's own forces. Multipliers may grow without bound
 
 
 class Certificate(NamedTuple):
     x: Tensor
     value: float
     residuals: KKTResiduals
-    multipliers: list[Tensor]
+    multipliers: Tensor
 
 
-def structured(problem: Lagrangian, point: Point, dust: float, leeways: Tensor) -> Tensor:
+class _Measures(NamedTuple):
+    loss: float
+    c: Tensor
+    gradient: Tensor  # of the Lagrangian
+    forces: Tensor  # the units of its entries
+    reaches: Tensor  # and those of the rows
+
+
+def structured(solver: Solver, point: Point, tol: float, has_dust: bool = False) -> Tensor:
     """With the exact structure of each term on a parameter itself.
 
-    Behind a function, a term's zeros are met only to its gap. So entries that are under `dust`
-    times the largest become 0 too. To get back onto its manifold, each parameter may move by its
-    number in `leeways`.
+    Behind a function, a term's zeros are met only to its gap. So with `has_dust`, entries that are
+    under `tol` times their size become 0 too.
     """
-    space, parts = problem.space, []
-    space.write(point.x)
-    has_maps = not all(split.is_direct for split in problem.splits)
-    for param, leeway in zip(space.params, leeways.tolist()):
-        x, geometry = param.detach().clone(), geometry_of(param, free_metric=True)
-        direct = [
-            replace(split, y=image.y)
-            for split, image in zip(problem.splits, point.images)
-            if split.is_direct and split.param is param
-        ]
-        zeros = x.abs() < dust * x.abs().max() if has_maps and not geometry.is_generic else None
-        if direct or (zeros is not None and zeros.any()):
-            pins = pinned_by(direct, x, zeros)
-            x = joined(manifold_of(param), geometry, x, pins, clamps_of(direct), leeway).point
-        parts.append(x)
+    problem, space, scales = solver.problem, solver.space, solver.scales
+    direct: dict[int, list[Split]] = {}
+    for split, y in zip(problem.splits, problem.rows.parts(point.y)):
+        if split.is_direct:
+            direct.setdefault(id(split.param), []).append(replace(split, y=y.to(split.y.dtype)))
+    kept = space.parts((point.x.abs() >= tol * scales.sizes).to(space.dtype))
+    # To get back onto its manifold, x may move by what costs a tenth of `tol` in stationarity.
+    leeways = space.cut(tol * scales.forces / (scales.curvature + scales.forces / scales.sizes) / 10)
+    parts = space.parts(point.x)
+    for index, (param, geometry) in enumerate(zip(space.params, space.geometries)):
+        own, x = direct.get(id(param), []), parts[index].to(param.dtype)
+        zeros = kept[index] == 0 if has_dust and not geometry.is_generic else None
+        if own or (zeros is not None and zeros.any()):
+            leeway = math.inf if geometry.is_plain else float(leeways[index].norm())
+            pins = pinned_by(own, x, zeros)
+            parts[index] = joined(manifold_of(param), geometry, x, pins, clamps_of(own), leeway).point
     return space.joined(parts)
 
 
-def certified(problem: Lagrangian, x: Tensor, point: Point, scales: Scales) -> Certificate | None:
-    """Of x, with the multipliers of a point beside it. None if x is outside the domain."""
-    space, multipliers = problem.space, [image.pull for image in point.images]
+def certified(solver: Solver, x: Tensor, multipliers: Tensor, tol: float | None) -> Certificate | None:
+    """Of x, with the multipliers of a point beside it. None if x is outside the domain.
+
+    With no `tol`, it is an estimate in the solver's own units, for one evaluation.
+    """
+    problem, rows, scales = solver.problem, solver.problem.rows, solver.scales
     try:
-        loss, outputs = problem.forward(x)
-        images = [output.detach().clone() for output in outputs]
-        force = problem.backward([loss, *outputs], [problem.seed_of(loss), *multipliers])
+        found = _measured(solver, x, multipliers, tol) if tol else _estimated(solver, x, multipliers)
     except torch.linalg.LinAlgError:
         return None
-    stationarity = float((space.norms(space.covector(x, force)) / scales.forces).max())
-    value, subgradient, feasibility = loss.item(), 0.0, space.distance(x)
-    for split, c, m, reach, pull in zip(
-        problem.splits, images, multipliers, scales.reaches, scales.pulls
-    ):
-        # A step of this length moves c as far in its own units as m is off in its.
-        length = max(float(vector_norm(m)), pull, scales.energy / reach)
-        step = min(reach / length, 1 / split.rho) if not split.is_convex else reach / length
-        subgradient = max(subgradient, subgradient_residual(split.prox, c, m, step) / reach)
-        if split.is_constraint:
-            feasibility = max(feasibility, float(vector_norm(split.prox(c, 0.0) - c)) / reach)
-        value += value_of(split, c)
-    if not math.isfinite(value + stationarity + subgradient):
+    c, gradient = found.c, found.gradient
+    # A step of this length moves c as far in its own units as m is off in its.
+    step = torch.minimum(scales.rho.reciprocal(), scales.reaches / rows.tied(multipliers.abs()))
+    step = torch.where(rows.is_convex, step, step.minimum(problem.rho.reciprocal()))
+    steps = rows.steps(step)
+    if rows.has_direct:  # the multiplier of an entry at a kink takes up the rest of its gradient
+        is_alone = rows.is_direct & (rows.onto_entries(rows.full(1.0))[rows.places] == 1)
+        rest = gradient[rows.places] * is_alone
+        rest = rest * (rows.prox(c + step * (multipliers - rest), steps) == c)
+        multipliers, gradient = multipliers - rest, gradient - rows.onto_entries(rest)
+    moves = (rows.prox(c + step * multipliers, steps) - c).abs()
+    moves = (moves - _ROUNDING * solver.space.eps * (step * multipliers).abs()).clamp_min(0)
+    residuals = KKTResiduals(
+        _worst(gradient.abs(), found.forces),
+        _worst(moves, found.reaches),
+        max(_worst((rows.projected(c) - c).abs(), found.reaches), solver.space.distance(x)),
+    )
+    value = found.loss + sum(map(value_of, problem.splits, rows.parts(c), rows.cut(problem.rho)))
+    if math.isnan(sum(residuals)) or not math.isfinite(value):
         return None
-    return Certificate(x, value, KKTResiduals(stationarity, subgradient, feasibility), multipliers)
+    return Certificate(x, value, residuals, multipliers)
 
 
-def value_of(split: Split, c: Tensor) -> float:
+def _estimated(solver: Solver, x: Tensor, multipliers: Tensor) -> _Measures:
+    problem, scales = solver.problem, solver.scales
+    loss, outputs = problem.forward(x)
+    c, force = problem.image(outputs), problem.backward(loss, outputs, multipliers)
+    return _Measures(loss.item(), c, solver.space.covector(x, force), scales.forces, scales.reaches)
+
+
+def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Measures:
+    space, scales, gauge = solver.space, solver.scales, solver.gauge
+    lengths, rounding = scales.lengths, _ROUNDING * space.eps / tol
+    least = _OF_MEAN * gauge.largest.minimum(lengths * root_mean_square(x / lengths))
+    sizes = torch.where(gauge.is_free, x.abs().maximum(least), scales.sizes)
+    probes = Probes(solver.problem, x, sizes, min(max(tol, 100 * space.eps), 1e-4))
+    force = probes.gradient + probes.force(multipliers)
+    gradient, is_set = space.covector(x, force), solver.problem.rows.is_set
+    own = probes.gradient.abs() + max(_BENT, rounding) * probes.bending
+    own += probes.typical_force(multipliers * ~is_set)
+    forces = own + probes.typical_force(multipliers * is_set) + (force - gradient).abs()
+    energies = own * lengths if own.any() else torch.full_like(x, scales.energy)
+    lowest = max(_OF_MEAN * root_mean_square(energies), _OF_MEDIAN * median(energies))
+    forces = forces.clamp(lowest / lengths, _MOST * energies.max() / lengths)
+    reaches = probes.reaches(harmless_reaches(scales, multipliers)) + rounding * probes.c.abs()
+    return _Measures(probes.loss, probes.c, gradient, forces, reaches)
+
+
+def _worst(errors: Tensor, units: Tensor) -> float:
+    return torch.where(errors == 0, 0.0, errors / units).max().item() if len(errors) else 0.0
+
+
+def value_of(split: Split, c: Tensor, rho: Tensor) -> float:
     """weight * g at the nearest point of its domain. With only a prox, g is integrated from 0."""
     if split.is_set:
         return 0.0
@@ -86,7 +140,7 @@ def value_of(split: Split, c: Tensor) -> float:
         found = split.weight * float(split.penalty(end))
         return found if math.isfinite(found) or not split.is_constraint else 0.0  # by rounding
     start, total = split.prox(torch.zeros_like(c), 0.0), 0.0
-    step = torch.finfo(c.dtype).eps ** 0.4 / split.rho
+    step = torch.finfo(c.dtype).eps ** 0.4 / float(rho.mean())
     for node in range(_NODES):
         u = split.prox(start + (node + 0.5) / _NODES * (end - start), 0.0)
         total += dot(u - split.prox(u, step), end - start) / (step * _NODES)

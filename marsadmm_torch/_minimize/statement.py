@@ -1,5 +1,6 @@
 """Checks the arguments of `minimize`, and states them as the solver's problem."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._operators import IDENTITY, BoundOperator, maps_of
+from .._operators import IDENTITY, BoundOperator, drawn, maps_of, private_generator
 from .._options import check_parameter, check_terms, describe
 from .._penalties.counts import Count, KeepZeros
 from .._penalties.strength import strength_of
@@ -15,14 +16,14 @@ from .._penalties.terms import check_fit, check_is_penalty, pairs
 from .._penalties.traits import safe_prox, stated
 from .._ranks.shards import is_dtensor
 from .._structure.split import Split
-from .._tensors import Group, overlapping
+from .._tensors import Group, dot, overlapping
 
 Loss = Callable[[], Tensor]
 
-_KEYS = ("params", "param_names", "name", "penalty", "operator", "penalty_weight")
+_KEYS = ("params", "param_names", "name", "penalty", "operator", "penalty_weight", "preconditioner")
 
 
-def groups_of(params: Any, penalty: Any, operator: Any) -> list[Group]:
+def groups_of(params: Any, penalty: Any, operator: Any, preconditioner: Any) -> list[Group]:
     given: list[Any] = [params] if isinstance(params, Tensor | dict) else list(params)
     if not given:
         raise ValueError("minimize got no parameters")
@@ -33,7 +34,8 @@ def groups_of(params: Any, penalty: Any, operator: Any) -> list[Group]:
                 f"minimize takes no option {unknown[0]!r} in a group, only {', '.join(_KEYS[3:])}"
             )
         inherited = {} if "penalty" in own and own["penalty"] is None else {"operator": operator}
-        group = {"penalty": penalty, "operator": None, "penalty_weight": 1.0} | inherited | own
+        group = {"penalty": penalty, "operator": None, "penalty_weight": 1.0} | inherited
+        group |= {"preconditioner": preconditioner} | own
         listed = [own["params"]] if isinstance(own["params"], Tensor) else list(own["params"])
         if listed and all(isinstance(pair, tuple) for pair in listed):
             group["param_names"], listed = map(list, zip(*listed))
@@ -119,15 +121,56 @@ def _split(
     if (constrained := stated(penalty, "is_constraint")) is None:
         entry = float(image.detach().abs().mean()) or 1.0
         constrained = strength_of(partial(safe_prox, penalty), zeros, entry, None).constrained
-    if any(image is variable for variable in variables):
+    if param is None and any(image is variable for variable in variables):
         operator, param = IDENTITY, image
-    return Split(name, penalty, constrained, zeros, zeros, weight, operator, param)
+    return Split(name, penalty, constrained, zeros, None, weight, operator, param)
 
 
-def check_loss(loss: Loss | None) -> None:
-    """It calls the loss once."""
+def preconditioners_of(groups: list[Group], variables: list[Tensor]) -> list[Any]:
+    """For each variable a function or None. It calls each function once."""
+    found = {id(param): group["preconditioner"] for group in groups for param in group["params"]}
+    for param in variables:
+        if (function := found[id(param)]) is None:
+            continue
+        name = f"the preconditioner of {describe(groups, param)}"
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, got {type(function).__name__}")
+        u = drawn(param.detach(), private_generator())
+        v = function(u.clone())
+        if not (isinstance(v, Tensor) and (v.shape, v.dtype) == (u.shape, u.dtype)):
+            raise ValueError(f"{name} must return a tensor with the parameter's shape and dtype")
+        if not 0 < dot(u, v.detach()) < math.inf:
+            raise ValueError(f"{name} must be positive definite, as an inverse Hessian is")
+    return [found[id(param)] for param in variables]
+
+
+def check_reach(
+    groups: list[Group], loss: Tensor | None, splits: list[Split], variables: list[Tensor]
+) -> None:
+    """Each variable must be in the loss or in a term, and each of those must have a variable."""
+    reached = {id(split.param) for split in splits}
+    outputs = [(split.name, split.function()) for split in splits if split.param is None]
+    for name, output in ([] if loss is None else [("the loss", loss)]) + outputs:
+        seed = torch.ones_like(output)
+        found = torch.autograd.grad(output, variables, seed, retain_graph=True, allow_unused=True)
+        if all(own is None for own in found):
+            raise ValueError(
+                f"{name} does not depend on any of the parameters that minimize got. Are they "
+                "those of a copy?"
+            )
+        reached |= {id(param) for param, own in zip(variables, found) if own is not None}
+    for param in variables:
+        if id(param) not in reached:
+            raise ValueError(
+                f"neither the loss nor a term depends on {describe(groups, param)}. Leave it out, "
+                "or freeze it"
+            )
+
+
+def check_loss(loss: Loss | None) -> Tensor | None:
+    """It calls the loss once, and returns that."""
     if loss is None:
-        return
+        return None
     if not callable(loss):
         raise TypeError("loss must be a function of no arguments, such as lambda: f(x), or None")
     try:
@@ -144,3 +187,4 @@ def check_loss(loss: Loss | None) -> None:
             "the loss does not depend on the parameters through torch's operations. If there is no "
             "smooth part, pass None"
         )
+    return value

@@ -87,7 +87,7 @@ class NuclearNorm(Penalty):
 
     def prox(self, u: Tensor, step: float) -> Tensor:
         left, values, right = torch.linalg.svd(u, full_matrices=False)
-        return left * (values - step * self.weight).clamp_min(0).unsqueeze(-2) @ right
+        return left * (values.unsqueeze(-2) - step * self.weight).clamp_min(0) @ right
 
     def slope(self, shape: Size, entry: float) -> float:
         return self.weight / math.sqrt(max(shape[-2:]))

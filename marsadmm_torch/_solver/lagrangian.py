@@ -6,28 +6,28 @@ c'(x)' rho (u - y), so one backward pass gives it, with no derivative of the pro
 
 import math
 import time
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._structure.split import Split
-from .._tensors import dot
+from .rows import Rows
 from .space import Space
+
+# On a small problem, the checks in `torch.autograd.grad` take half as long as the pass itself.
+_run_backward = torch.autograd.Variable._execution_engine.run_backward
 
 
 class Stop(Exception):
-    """Ends a run that has not converged. Its message is the cause."""
+    """Ends a run that has not converged."""
 
-
-class Image(NamedTuple):
-    """Of one term at one point."""
-
-    c: Tensor
-    y: Tensor
-    pull: Tensor  # rho (u - y): a subgradient at y, and the next multiplier
-    gap: float  # |c - y|
+    def __init__(self, status: str, message: str) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Point(NamedTuple):
@@ -35,7 +35,9 @@ class Point(NamedTuple):
     loss: float
     value: float  # without the terms whose g has no value; see `Lagrangian.rise`
     gradient: Tensor  # as a covector of the manifold
-    images: list[Image]
+    c: Tensor
+    y: Tensor
+    pull: Tensor  # rho (u - y): a subgradient at y, and the next multiplier
 
 
 class Lagrangian:
@@ -45,46 +47,71 @@ class Lagrangian:
         loss: Callable[[], Tensor] | None,
         splits: Sequence[Split],
         max_evaluations: float,
-        max_seconds: float = math.inf,
     ) -> None:
-        self.space, self.loss, self.splits = space, loss, splits
+        self.space, self.loss, self.splits, self.rows = space, loss, splits, Rows(splits, space)
         self.evaluations, self.max_evaluations = 0, max_evaluations
-        self.began, self.max_seconds = time.perf_counter(), max_seconds
-        self._places = {id(param): place for place, param in enumerate(space.params)}
-        self._one = torch.ones((), dtype=space.dtype, device=space.params[0].device)
+        self.began, self.max_seconds = time.perf_counter(), math.inf
+        self._params = tuple(space.params)
+        self._one = torch.ones((), dtype=space.dtype, device=space.device)
+        unknown = [not split.has_value for split in splits]
+        self._has_no_value = self.rows.spread(unknown) if any(unknown) else None
+        self.set(self.rows.full(0.0), self.rows.full(1.0))
+
+    def set(self, multiplier: Tensor, rho: Tensor) -> None:
+        if rho is not getattr(self, "rho", None):
+            self.steps = self.rows.steps(rho.reciprocal())
+        self.multiplier, self.rho, self.offset = multiplier, rho, multiplier / rho
+        self._constant = multiplier.dot(self.offset).item() / 2
 
     def seconds(self) -> float:
         return time.perf_counter() - self.began
 
-    def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def can_afford(self, evaluations: int) -> bool:
+        return self.evaluations + evaluations <= self.max_evaluations
+
+    def forward(self, x: Tensor, has_loss: bool = True) -> tuple[Tensor, list[Tensor]]:
         """The loss and each c(x), with their graphs."""
         if self.evaluations >= self.max_evaluations:
-            raise Stop("the budget of evaluations is spent (max_evaluations)")
+            raise Stop("budget", "the budget of evaluations is spent (max_evaluations)")
         if self.seconds() > self.max_seconds:
-            raise Stop("the budget of time is spent (max_seconds)")
+            raise Stop("budget", "the budget of time is spent (max_seconds)")
         self.evaluations += 1
         self.space.write(x)
-        loss = self.loss() if self.loss else 0 * self._one
+        loss = self.loss() if self.loss and has_loss else 0 * self._one
         return loss, [split.function() for split in self.splits]
 
-    def backward(self, outputs: list[Tensor], seeds: list[Tensor], keep: bool = False) -> Tensor:
-        """The Euclidean gradient of the sum of <seed, output>."""
-        params, places = self.space.params, self._places
-        live = [(a, b) for a, b in zip(outputs, seeds) if a.requires_grad and id(a) not in places]
-        if live:
-            tops, seeded = zip(*live)
-            found = torch.autograd.grad(tops, params, seeded, keep, materialize_grads=True)
-            parts = [own.to_dense() if own.is_sparse else own for own in found]
-        else:
-            parts = [torch.zeros_like(param) for param in params]
-        for output, seed in zip(outputs, seeds):
-            if (place := places.get(id(output))) is not None:  # it is a parameter itself
-                parts[place] = parts[place] + seed
-        return self.space.joined(parts)
+    def image(self, outputs: list[Tensor]) -> Tensor:
+        """c(x) as a copy, since an output may be a parameter's own memory."""
+        return self.rows.joined([own.detach() for own in outputs]).clone()
 
-    def seed_of(self, loss: Tensor) -> Tensor:
-        fits = loss.dtype is self._one.dtype and not loss.ndim
-        return self._one if fits else torch.ones_like(loss)
+    def backward(
+        self, loss: Tensor | None, outputs: list[Tensor], pull: Tensor | None, keep: bool = False
+    ) -> Tensor:
+        """The Euclidean gradient of loss + <pull, c>. Either part may be left out."""
+        tops, seeds = [], []
+        if loss is not None and loss.requires_grad:
+            tops, seeds = [loss], [torch.ones_like(loss) if loss.ndim else self._one]
+        for output, seed in zip(outputs, self.rows.parts(pull)) if pull is not None else ():
+            if output.requires_grad:
+                tops.append(output), seeds.append(seed)
+        if not tops:
+            return self.space.full(0.0)
+        found = _run_backward(tuple(tops), tuple(seeds), keep, False, self._params, True, False)
+        return self.space.joined(
+            [
+                torch.zeros_like(param) if own is None else own.to_dense() if own.is_sparse else own
+                for own, param in zip(found, self._params)
+            ]
+        )
+
+    def name_of(self, sizes: Tensor) -> str:
+        """That of the term with the largest of these rows."""
+        place = int(sizes.float().argmax())
+        return self.splits[bisect_right(list(accumulate(self.rows.lengths)), place)].name
+
+    def pull_at(self, c: Tensor) -> Tensor:
+        u = c + self.offset
+        return (u - self.rows.prox(u, self.steps)) * self.rho
 
     def at(self, x: Tensor) -> Point | None:
         """None outside the domain."""
@@ -93,27 +120,42 @@ class Lagrangian:
             smooth = value = loss.item()
             if not math.isfinite(smooth):
                 return None
-            images = []
-            for split, output in zip(self.splits, outputs):
-                c = output.detach()
-                y = split.prox(c.add(split.multiplier, alpha=1 / split.rho), 1 / split.rho)
-                gap = c - y
-                square = dot(gap, gap)
-                if split.has_value:
-                    value += dot(split.multiplier, gap) + split.rho / 2 * square
-                    value += split.value(y)
-                pull = split.multiplier.add(gap, alpha=split.rho)
-                images.append(Image(y + gap, y, pull, math.sqrt(square)))  # c may be x's own memory
-            seeds = [self.seed_of(loss), *[image.pull for image in images]]
-            gradient = self.space.covector(x, self.backward([loss, *outputs], seeds))
+            c = y = pull = self.multiplier
+            if outputs:
+                c = self.image(outputs)
+                u = c + self.offset
+                y = self.rows.prox(u, self.steps)
+                rest = u - y
+                pull = rest * self.rho
+                value += float(pull.dot(rest).mul_(0.5).add_(self.rows.value(y))) - self._constant
+            force = self.backward(loss, outputs, pull if outputs else None)
+            gradient = self.space.covector(x, force)
         except torch.linalg.LinAlgError:
             return None
-        return Point(x, smooth, value, gradient, images) if math.isfinite(value) else None
+        return Point(x, smooth, value, gradient, c, y, pull) if math.isfinite(value) else None
+
+    def differences(
+        self, point: Point, move: Tensor, share: float, held: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The derivatives of the gradient and of c along the move, from that share of it.
+
+        The rows that `held` flags keep their pulls. Both are 0 where the domain ends on both sides.
+        """
+        for h in (share, -share):
+            try:
+                loss, outputs = self.forward(x := self.space.retract(point.x, h * move))
+                c = self.image(outputs)
+                pull = point.pull if held.all() else point.pull.where(held, self.pull_at(c))
+                change = self.space.covector(x, self.backward(loss, outputs, pull)) - point.gradient
+            except torch.linalg.LinAlgError:
+                continue
+            if math.isfinite(change.sum() + c.sum()):
+                return change / h, (c - point.c) / h
+        return torch.zeros_like(point.x), torch.zeros_like(point.c)
 
     def rise(self, start: Point, end: Point) -> float:
-        """Of the whole value. Where g has none, the trapezoid rule takes its envelope's change."""
+        """Of the whole value. Where g has none, the trapezoid rule takes its change."""
         found = end.value - start.value
-        for split, a, b in zip(self.splits, start.images, end.images):
-            if not split.has_value:
-                found += dot(a.pull + b.pull, b.c - a.c) / 2
+        if self._has_no_value is not None:
+            found += ((start.pull + end.pull) * self._has_no_value).dot(end.y - start.y).item() / 2
         return found

@@ -1,106 +1,196 @@
-"""The problem's own units at a point, so that nothing depends on the user's."""
+"""A unit for each entry of x and each row of c, so that nothing depends on the user's.
+
+The entries' lengths are equilibrated as in Ruiz's method, until a move by its length changes the
+objective about as much in each entry. Random probes are rough, so only a clear mismatch counts.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._penalties.strength import subgradient_norm
-from .._structure.split import Split
 from .lagrangian import Lagrangian, Point, Stop
+from .probes import Probes
+from .tune import T
 
-_SEED = 726_413  # with a usual one, the first probe would be the user's own first draw
 _SOFTEST = 1e-2  # where all forces vanish, the force that so short a move would meet stands in
-_NEGLIGIBLE = 1e-6  # of the energy
-
-
-class Unrepeatable(Stop):
-    """No residual means anything then."""
+_OVER_PULLS = 3.0  # but that is never more than so many times what the weighted terms pull
+_SMALLEST = 1e-3  # of its largest so far, what the size of x counts as at least
+_NOISE, _SETTLED = 8.0, 4.0  # mismatches: of one entry, and between what is left of any two
+_PASSES = 8
+_WIDEST = 1e12  # mismatch that one pass corrects
+_FIRST_GROWTH, _GROWTH = 1e8, 100.0  # of a length: at the start, and later over its entry's largest
+_TOO_SHORT = 30.0  # if rows are missed by so many reaches, x is far smaller than it will be
 
 
 class Scales(NamedTuple):
-    """The tensors have one number for each parameter, or a row of those for each term."""
+    lengths: Tensor  # the entries' units
+    sizes: Tensor  # what the entries typically are
+    energy: float  # the change in the objective if one entry moved by its length
+    forces: Tensor  # what must cancel in each entry of the gradient
+    curvature: Tensor  # about the diagonal of f's Hessian
+    load: Tensor  # what the terms behind a function add to that
+    reaches: Tensor  # the change in each row if x moved at random by its lengths
+    rho: Tensor  # with these, the rows are about as stiff as the objective
 
-    sizes: Tensor  # the norm of x
-    forces: Tensor  # the norm of what must cancel for x to be stationary
-    stiffness: Tensor  # the loss's typical curvature
-    gains: Tensor  # the mean square of the columns of c'(x)
-    energy: float  # the change in the objective if x moved by its size
-    reaches: list[float]  # the change in each c(x) if it did so at random
-    pulls: list[float]  # the norm of a typical multiplier
+    def stiffness(self) -> Tensor:
+        return self.energy / self.lengths.square()
 
-
-def scales_at(problem: Lagrangian, point: Point, sizes: Tensor) -> Scales:
-    """From two evaluations. The first one also shows whether the functions are repeatable."""
-    space, generator = problem.space, torch.Generator().manual_seed(_SEED)
-    roots = torch.tensor(space.lengths, dtype=sizes.dtype, device="cpu").sqrt()
-    loss, outputs = problem.forward(point.x)
-    gradient = problem.backward([loss], [problem.seed_of(loss)], keep=True)
-    found = [loss.item(), *(output.detach().clone() for output in outputs)]
-    columns = sizes.new_zeros(len(outputs), len(sizes))
-    for row, output in zip(columns, outputs):
-        back = problem.backward([output], [_noise(output, generator)], keep=True)
-        row.copy_(space.norms(back.nan_to_num(0.0, 0.0, 0.0)) / roots)
-    reaches = [reach or 1.0 for reach in vector_norm(columns * sizes, dim=1).tolist()]
-    nudge = _noise(point.x, generator) * space.spread(sizes / roots)
-    stiffness = _stiffness(problem, point.x, gradient, nudge) / sizes
-
-    forces = held = torch.maximum(space.norms(gradient), _SOFTEST * stiffness * sizes)
-    pulls = []
-    for split, image, row, reach in zip(problem.splits, point.images, columns, reaches):
-        pulls.append(_typical_pull(split, image.y, reach, generator))
-        gain = row * roots / math.sqrt(image.y.numel() or 1)
-        forces = forces.maximum(pulls[-1] * gain)
-        held = held.maximum(float(vector_norm(image.pull)) * gain)
-    energy = float(vector_norm(forces * sizes)) or 1.0
-    # A multiplier counts, but not beyond the objective: it may grow without bound.
-    forces = forces.maximum(held).clamp(_NEGLIGIBLE * energy / sizes, energy / sizes)
-    _check_repeats(problem, point, found, energy, reaches)
-    return Scales(sizes, forces, stiffness, columns.square(), energy, reaches, pulls)
+    def total_energy(self) -> float:
+        return self.energy * len(self.lengths)
 
 
-def _noise(like: Tensor, generator: torch.Generator) -> Tensor:
-    """With a mean square of 1. It is Gaussian, since sums of few signs are often exactly 0."""
-    noise = torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu")
-    return (noise * (math.sqrt(like.numel()) / vector_norm(noise))).to(like.device)
+def root_mean_square(u: Tensor) -> float:
+    return vector_norm(u).item() / math.sqrt(len(u) or 1)
 
 
-def _stiffness(problem: Lagrangian, x: Tensor, gradient: Tensor, nudge: Tensor) -> Tensor:
-    """The change in the loss's gradient for that move, as found from a far shorter one."""
-    space, length = problem.space, problem.space.eps ** (1 / 3)
-    while problem.loss and abs(length) > space.eps:
-        try:
-            loss, _ = problem.forward(space.retract(x, space.tangent(x, length * nudge)))
-            change = space.norms(problem.backward([loss], [problem.seed_of(loss)]) - gradient)
-            if loss.isfinite() and change.isfinite().all():
-                return change / abs(length)
-        except torch.linalg.LinAlgError:
-            pass
-        length /= -100  # the domain ends nearby
-    return space.norms(torch.zeros_like(x))
+def median(u: Tensor) -> float:
+    """Of the positive entries, or 0."""
+    return torch.where(u > 0, u, math.nan).nanmedian().nan_to_num(0.0).item() if len(u) else 0.0
 
 
-def _typical_pull(split: Split, y: Tensor, reach: float, generator: torch.Generator) -> float:
-    """The norm of a subgradient away from the kinks. A set has none."""
-    if split.is_set:
-        return 0.0
-    probe = y + _noise(y, generator) * (reach / math.sqrt(y.numel() or 1))
-    return subgradient_norm(split.prox, probe, reach, 1 / split.rho)
+def clear_part(ratios: Tensor, noise: float) -> Tensor:
+    """1 for a ratio that is within that factor of 1. The others come that much nearer to 1."""
+    return ratios / ratios.clamp(1 / noise, noise)
 
 
-def _check_repeats(
-    problem: Lagrangian, point: Point, found: list[Any], energy: float, reaches: list[float]
-) -> None:
+class Gauge:
+    """Measures the scales, each time from the last ones.
+
+    Attributes:
+        largest: The largest that each entry of x has been.
+    """
+
+    def __init__(self, problem: Lagrangian, x: Tensor) -> None:
+        space, self._problem = problem.space, problem
+        entries = space.typical_entries(x)
+        self._fixed = space.spread([e * own.compact for e, own in zip(entries, space.geometries)])
+        self.is_free = self._fixed == 0  # no manifold fixes its size
+        self.lengths = space.spread([e or n**-0.5 for e, n in zip(entries, space.lengths)])
+        self.largest = x.abs()
+        self.scales: Scales | None = None
+
+    def sizes(self, x: Tensor) -> Tensor:
+        """In proportion to the lengths, but where a manifold fixes them."""
+        if self._problem.space.is_bounded:
+            return self._fixed
+        pair = (x, self.largest)
+        now, ever = (root_mean_square((own / self.lengths)[self.is_free]) for own in pair)
+        free = self.lengths * (max(now, _SMALLEST * ever) or 1.0)
+        return torch.where(self.is_free, free, self._fixed)
+
+    def measure(self, point: Point, firmness: Tensor) -> Scales:
+        """The load is for each rho at `firmness` times its unit."""
+        rows, x, is_first = self._problem.rows, point.x, self.scales is None
+        self._resize(x)
+        longest = _FIRST_GROWTH * self.lengths
+        longest = longest if is_first else self.lengths.maximum(_GROWTH * self.largest)
+        for passes_left in reversed(range(_PASSES)):
+            is_blind = rows.has_maps and self.scales is None  # to the rows' curvature
+            probes, mismatch, scales = self._probe(point)
+            mismatch = mismatch.maximum((self.lengths / longest).square().clamp_max(1))
+            misses = median((rows.projected(point.c) - point.c).abs() / scales.reaches)
+            is_short = is_first and misses > _TOO_SHORT and bool(self.is_free.any())
+            if not passes_left or (mismatch.max() < _SETTLED * mismatch.min() and not is_short):
+                break
+            self.scales = None if is_short else scales
+            if is_short:
+                self.largest = self.largest.maximum(scales.sizes * misses**0.5 / _SMALLEST)
+                longest = longest * misses**0.5
+            elif not is_blind:
+                self.lengths = self.lengths * mismatch.rsqrt()
+            self._resize(x)
+        _check_repeats(self._problem, point, probes, scales)
+        self.scales = self._completed(scales, probes, point, firmness)
+        return self.scales
+
+    def _resize(self, x: Tensor) -> None:
+        self.lengths = self.lengths * median(self.sizes(x) / self.lengths)
+
+    def _probe(self, point: Point) -> tuple[Probes, Tensor, Scales]:
+        """Also returns by what factor each entry's energy is too high."""
+        problem, rows, lengths, last = self._problem, self._problem.rows, self.lengths, self.scales
+        sizes, squares, pull = self.sizes(point.x), lengths.square(), None
+        if last and rows.has_maps:  # a multiplier that gives each row an energy of 1
+            pull = _signs(rows.size, point.x) * ~rows.is_direct / last.reaches
+        probes = Probes(problem, point.x, lengths, problem.space.eps ** (1 / 3), pull)
+        reaches = rows.tied(probes.reaches(harmless_reaches(last, point.pull)))
+        reaches = torch.where(reaches > 0, reaches, median(reaches) or 1.0)
+
+        # Each of these is an energy, for a move by the entry's length.
+        curved = probes.bending * lengths
+        pulled = probes.typical_force(_typical_pulls(problem, point, reaches)) * squares / sizes
+        sloped = probes.gradient.abs() * squares / sizes
+        bent = _SOFTEST * curved + pulled
+        usual = median(bent)
+        energy = max(min(usual, _OVER_PULLS * median(pulled) or usual), root_mean_square(sloped))
+        energy = energy or 1 / len(lengths)
+
+        # An entry's share in each row behind a function, summed over those rows.
+        shares = (probes.typical_force(~rows.is_direct / reaches) * lengths).square()
+        crowd = shares.mean().item() or 1.0
+        steep = sloped / (max(median(sloped), median(curved), usual) or 1.0)
+        parts = [bent / (usual or 1.0), steep, shares / crowd, probes.turning * lengths]
+        found = torch.stack(parts).amax(0)
+        found = torch.where(found > 0, found / (median(found) or 1.0), 1.0)
+        mismatch = clear_part(found.clamp(1 / _WIDEST, _WIDEST), _NOISE)
+
+        rho = energy / reaches.square() / torch.where(rows.is_direct, 1.0, crowd)
+        forces = (energy * sizes / squares).maximum(probes.gradient.abs())
+        scales = Scales(lengths, sizes, energy, forces, curved / squares, shares, reaches, rho)
+        return probes, mismatch, scales
+
+    def _completed(self, scales: Scales, probes: Probes, point: Point, firmness: Tensor) -> Scales:
+        rows = self._problem.rows
+        held = probes.gradient.abs() + probes.typical_force(point.pull)
+        load = probes.typical_force((scales.rho * firmness).sqrt() * ~rows.is_direct).square()
+        return scales._replace(forces=scales.forces.maximum(held), load=load)
+
+
+def harmless_reaches(scales: Scales | None, multipliers: Tensor) -> Tensor:
+    """A miss by a small share of these changes the objective by less than that share."""
+    if scales is None:
+        return torch.full_like(multipliers, math.inf)
+    return scales.total_energy() / 10 / multipliers.abs()
+
+
+def _signs(count: int, like: Tensor) -> Tensor:
+    """Fixed ones, with no short period."""
+    return (torch.arange(count, device=like.device).square() % 7919 % 2 * 2 - 1).to(like.dtype)
+
+
+def _typical_pulls(problem: Lagrangian, point: Point, reaches: Tensor) -> Tensor:
+    """The size of a subgradient away from the kinks. A set has none."""
+    rows, found = problem.rows, problem.rows.full(0.0)
+    if all(split.is_set for split in problem.splits):
+        return found
+    signs = torch.where(point.y == 0, _signs(rows.size, found), point.y.sign())
+    probe, step = rows.projected(point.y + reaches * signs), problem.rho.reciprocal()
+    rounding = 100 * problem.space.eps * rows.tied(probe.abs())
+    for _ in range(_PASSES):  # the step is sought at which the prox moves the probe a little
+        move = rows.tied((probe - rows.prox(probe, rows.steps(step))).abs())
+        moves = (move > rounding) & ~rows.is_set
+        found = torch.where(moves, move / step, found)
+        if not torch.where(moves, move > reaches / 2, (found == 0) & ~rows.is_set).any():
+            break
+        step = step * torch.where(moves, 1e-2 * reaches / move, 1e2)
+    return found
+
+
+def _check_repeats(problem: Lagrangian, point: Point, probes: Probes, scales: Scales) -> None:
     """Sums on a GPU round otherwise from call to call, and no more than that is allowed."""
-    rounding, (loss, *images) = 1e3 * problem.space.eps, found
-    changed = ["the loss"] * (not abs(loss - point.loss) <= rounding * (abs(loss) + energy))
-    for split, c, image, reach in zip(problem.splits, images, point.images, reaches):
-        room = rounding * (reach + vector_norm(c) + vector_norm(image.y))
-        changed += [split.name] * (not vector_norm(c - image.c) <= room)
-    if changed:
-        raise Unrepeatable(
-            f"{changed[0]} differs from call to call at the same point. Use all of the data and "
-            "no dropout, or train with MARSADMM"
-        )
+    rounding = 1e3 * problem.space.eps
+    same = (probes.c - point.c).abs() <= rounding * (scales.reaches + point.c.abs())
+    if not abs(probes.loss - point.loss) <= rounding * (abs(point.loss) + scales.total_energy()):
+        changed = "the loss"
+    elif not same.all():
+        changed = problem.name_of(~same)
+    else:
+        return
+    raise Stop(
+        "noisy",
+        f"{changed} differs from call to call at the same point. Use all of the data and no "
+        "dropout, or train with MARSADMM",
+    )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._operators import IDENTITY, BoundOperator
 from .._penalties.traits import asked, is_bare, is_box, stated
+from .._tensors import Coefficient
 
 
 @dataclass(eq=False)
@@ -22,7 +23,6 @@ class Split:
     weight: float = 1.0
     operator: BoundOperator = IDENTITY
     param: Any = None  # what the operator is applied to, in the solver
-    rho: float = 1.0  # the solver's penalty parameter
 
     def __post_init__(self) -> None:
         self.is_direct = self.operator is IDENTITY
@@ -36,8 +36,9 @@ class Split:
         """c(x), for autograd."""
         return self.operator.traced(self.param)
 
-    def prox(self, u: Tensor, step: float) -> Tensor:
-        return self.penalty.prox(u.clone() if self.is_bare else u, step * self.weight)
+    def prox(self, u: Tensor, step: Coefficient) -> Tensor:
+        step = step if self.weight == 1 else step * self.weight
+        return self.penalty.prox(u.clone() if self.is_bare else u, step)
 
     def value(self, u: Tensor) -> float:
         """0 for a set, and for a g that has no value."""

@@ -8,6 +8,7 @@
 #endif
 
 #define MARSADMM_RUN run_avx2
+#define MARSADMM_CALL call_avx2
 #define MARSADMM_VECTOR_BYTES 32
 #include "schedule.h"
 

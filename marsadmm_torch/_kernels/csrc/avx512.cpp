@@ -8,6 +8,7 @@
 #endif
 
 #define MARSADMM_RUN run_avx512
+#define MARSADMM_CALL call_avx512
 #define MARSADMM_VECTOR_BYTES 64
 #include "schedule.h"
 

@@ -2,5 +2,6 @@
 #include "job.h"
 
 #define MARSADMM_RUN run_baseline
+#define MARSADMM_CALL call_baseline
 #define MARSADMM_VECTOR_BYTES 16
 #include "schedule.h"

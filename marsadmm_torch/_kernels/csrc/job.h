@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstddef>
 #include <cstring>
@@ -101,6 +102,23 @@ struct Job {
 
 enum Phase { kMeasure, kMove, kAscend };
 
+enum Routine { kFirstLoop, kSecondLoop, kTangent, kRetraction };
+
+// One of the solver's routines. A loop has a ring of p pairs of n entries, and `count` pairs have
+// been added to it. The others have `count` matrices of n x p.
+struct Call {
+  int routine;
+  bool is_double;
+  Index count, n, p;
+  void* data[4];
+
+  template <class T>
+  std::array<T*, 4> as() const {
+    const auto at = [&](int i) { return static_cast<T*>(data[i]); };
+    return {at(0), at(1), at(2), at(3)};
+  }
+};
+
 // Calls task(context, i) for each i below count, on up to `threads` threads.
 void parallel_for(int threads, Index count, void (*task)(void*, Index), void* context);
 
@@ -108,5 +126,8 @@ void parallel_for(int threads, Index count, void (*task)(void*, Index), void* co
 void run_baseline(Phase phase, std::vector<Job>& jobs, int threads);
 void run_avx2(Phase phase, std::vector<Job>& jobs, int threads);
 void run_avx512(Phase phase, std::vector<Job>& jobs, int threads);
+void call_baseline(const Call& call);
+void call_avx2(const Call& call);
+void call_avx512(const Call& call);
 
 }  // namespace marsadmm

@@ -86,20 +86,21 @@ double number(PyObject* record, PyObject* name) {
 struct InstructionSet {
   const char* name;
   void (*run)(Phase, std::vector<Job>&, int);
+  void (*call)(const Call&);
 };
 
 std::vector<InstructionSet> supported() {
-  std::vector<InstructionSet> sets{{"baseline", run_baseline}};
+  std::vector<InstructionSet> sets{{"baseline", run_baseline, call_baseline}};
 #ifdef MARSADMM_X86
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    sets.push_back({"avx2", run_avx2});
-    if (__builtin_cpu_supports("avx512f")) sets.push_back({"avx512", run_avx512});
+    sets.push_back({"avx2", run_avx2, call_avx2});
+    if (__builtin_cpu_supports("avx512f")) sets.push_back({"avx512", run_avx512, call_avx512});
   }
 #endif
   return sets;
 }
 
-InstructionSet chosen{"baseline", run_baseline};
+InstructionSet chosen{"baseline", run_baseline, call_baseline};
 PyObject* to_dlpack = nullptr;
 const Exchange* exchange = nullptr;
 
@@ -397,6 +398,33 @@ PyObject* average_rows(PyObject*, PyObject* arguments) {
   return PyBool_FromLong(fit);
 }
 
+// It refuses tensors that are not contiguous, of one dtype, and as long as the routine needs.
+PyObject* call(PyObject*, PyObject* arguments) {
+  Call own{};
+  PyObject* capsules[4] = {};
+  if (!PyArg_ParseTuple(arguments, "innnOOO|O", &own.routine, &own.count, &own.n, &own.p, capsules,
+                        capsules + 1, capsules + 2, capsules + 3))
+    return nullptr;
+  return guarded([&]() -> PyObject* {
+    if (own.routine < 0 || own.routine > kRetraction || own.count < 0 || own.n < 1 || own.p < 1)
+      refuse("there is no such routine, or no such size");
+    const bool is_loop = own.routine <= kSecondLoop;
+    const Index matrices = own.n * own.p * (is_loop ? 1 : own.count);
+    const Index lengths[] = {matrices, matrices, is_loop ? own.p : matrices, own.n};
+    for (int i = 0; i < (is_loop ? 4 : 3); ++i) {
+      const auto* found = static_cast<Description*>(PyCapsule_GetPointer(capsules[i], "dltensor"));
+      if (!found) return nullptr;
+      if (!i) own.is_double = found->bits == 64;
+      const int bytes = own.is_double ? 8 : 4;
+      if (found->code != kFloatCode || found->bits != 8 * bytes || !row_bytes(*found) ||
+          row_bytes(*found) * found->shape[0] != lengths[i] * bytes)
+        refuse("a tensor does not fit the routine");
+      own.data[i] = entries_of<char>(*found);
+    }
+    return chosen.call(own), none();
+  });
+}
+
 PyObject* configure(PyObject*, PyObject* arguments) {
   PyObject *exporter, *table;
   unsigned long long address;
@@ -431,6 +459,7 @@ PyMethodDef methods[] = {
      "(table, rows, part), as capsules -> whether it could set table[rows] = part"},
     {"average_rows", average_rows, METH_VARARGS,
      "(lags, visits, table, rows, moved), as capsules, and the window -> whether it could"},
+    {"call", call, METH_VARARGS, "(routine, count, n, p, capsules...): as solver.h has them"},
     {nullptr, nullptr, 0, nullptr}};
 
 PyModuleDef definition = {

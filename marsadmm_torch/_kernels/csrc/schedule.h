@@ -2,6 +2,7 @@
 #pragma once
 
 #include "algorithm.h"
+#include "solver.h"
 
 namespace marsadmm {
 namespace {
@@ -128,5 +129,12 @@ void run(Phase phase, std::vector<Job>& jobs, int threads) {
 }  // namespace
 
 void MARSADMM_RUN(Phase phase, std::vector<Job>& jobs, int threads) { run(phase, jobs, threads); }
+
+void MARSADMM_CALL(const Call& call) {
+  const FlushSubnormals flush;
+  if (call.routine <= kSecondLoop) return call.is_double ? loop<double>(call) : loop<float>(call);
+  const Workspace workspace(8 * (call.p * (call.n + 2 * call.p + kBlock) + 64));
+  (call.is_double ? on_stiefel<double> : on_stiefel<float>)(call, workspace.at(0));
+}
 
 }  // namespace marsadmm

@@ -1,0 +1,126 @@
+"""Evidence that a problem has no answer. Without it, a run that finds none has only stalled."""
+
+import math
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from .._solver.lagrangian import Lagrangian, Point, Stop
+from .._solver.rounds import Progress, Solver
+from .._solver.scales import root_mean_square
+
+_RUN_OFF, _FARTHEST = 1e9, 1e18  # times the largest entry at the start, or than 1
+_ONWARD = (1e3, 1e6, 1e12, 1e24)  # times the way so far
+_STARTS = (0.3, 1.0, 30.0)  # times the size of x: how far away each search begins
+_SEARCH_EVALUATIONS = 150
+
+
+class Evidence:
+    """Raises `Stop` when it finds some."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self._problem, self._start = solver, solver.problem, solver.point.x
+        self._first_size = max(self._start.abs().max().item(), 1.0)
+        self._infeasible_at, self._unbounded_at = 0, _RUN_OFF
+
+    def check(self, progress: Progress) -> None:
+        solver, problem, point = self._solver, self._problem, self._solver.point
+        growth = 0.0 if solver.space.is_bounded else point.x.abs().max().item() / self._first_size
+        if growth > self._unbounded_at:
+            self._unbounded_at = 100 * growth
+            if self._falls_for_ever(point):
+                raise Stop(
+                    "unbounded",
+                    "the problem is unbounded: the objective falls as the parameters run off",
+                )
+            if growth > _FARTHEST:
+                raise Stop("stalled", "the parameters run off, and there may be no minimum")
+        is_missed = problem.rows.has_constraints and progress.gap > solver.goal
+        if is_missed and problem.evaluations >= self._infeasible_at and self._separates(point):
+            misses = (problem.rows.projected(point.c) - point.c).abs()
+            shares = misses * point.pull.abs()
+            raise Stop(
+                "infeasible",
+                f"the problem is infeasible, as far as a search can tell: {problem.name_of(shares)} "
+                f"is missed by {misses[shares.argmax()]:.2g}, however hard it is enforced",
+            )
+
+    def _falls_for_ever(self, point: Point) -> bool:
+        """Whether the objective falls, and no more slowly, far along the ray that x has taken.
+
+        The constraints must hold there, but for rounding.
+        """
+        problem, rows, solver = self._problem, self._problem.rows, self._solver
+        has_run = point.x.abs() > math.sqrt(_RUN_OFF) * self._start.abs().clamp_min(1)
+        way = (point.x - self._start) * has_run
+        room = solver.space.eps**0.5 * solver.scales.reaches
+        values = [point.loss + float(rows.value(point.c))]
+        for times in _ONWARD:
+            x = point.x + times * way
+            try:
+                loss, outputs = problem.forward(x if solver.space.is_flat else solver.space.nearest(x))
+            except (ValueError, torch.linalg.LinAlgError):
+                return False
+            c = problem.image(outputs)
+            value = loss.item() + float(rows.value(c))
+            if math.isnan(value) or not c.isfinite().all():  # an overflow
+                return len(values) > 2
+            least_fall = 0.9 * (values[-2] - values[-1]) if values[1:] else 0.0
+            if not value < values[-1] - least_fall or ((rows.projected(c) - c).abs() > times * room).any():
+                return False
+            if value == -math.inf:
+                break
+            values.append(value)
+        return all(split.has_value or split.is_constraint for split in problem.splits)
+
+    def _separates(self, point: Point) -> bool:
+        """Farkas's lemma: whether <m, c(x) - y> is positive for all x within a great distance.
+
+        m is normal to the convex sets at y, so that is at most 0 wherever c(x) is in them. Its least
+        value is sought from several starts, as c need not be linear.
+        """
+        solver, problem, rows, space = self._solver, self._problem, self._problem.rows, self._solver.space
+        normal = point.pull * (rows.is_constraint & rows.is_convex)
+        margin, scales = normal.dot(point.c - point.y).item(), solver.scales
+        radius = space.eps**-0.4
+        # Until the multipliers dwarf the objective, its slope is in the way.
+        if not margin > (1e3 if space.is_bounded else radius) * scales.total_energy():
+            return False
+        if not root_mean_square(((point.c - point.y) / scales.reaches)[normal != 0]) > space.eps**0.5:
+            return False
+        self._infeasible_at = 2 * problem.evaluations
+        weights = (radius * space.size**0.5 * scales.sizes).reciprocal()
+
+        def separation() -> Tensor:
+            c = rows.joined([split.function() for split in problem.splits])
+            distance = ((space.joined(space.params) - point.x) * weights).square().sum()
+            return normal.dot(c - point.y) / margin + distance
+
+        generator = torch.Generator().manual_seed(0)
+        for distance in _STARTS:
+            noise = torch.randn(space.size, generator=generator, device="cpu").to(point.x)
+            if not self._least(separation, space.tangent(point.x, distance * noise * scales.sizes)) > 0.5:
+                return False
+        return True
+
+    def _least(self, function, move: Tensor) -> float:
+        """The least value that a short search finds, from that far away."""
+        problem, space, x = self._problem, self._solver.space, self._solver.point.x
+        if not problem.can_afford(_SEARCH_EVALUATIONS):
+            return -math.inf
+        search = Lagrangian(space, function, [], _SEARCH_EVALUATIONS)
+        search.began, search.max_seconds = problem.began, problem.max_seconds
+        try:
+            start = search.at(space.retract(x, move)) or search.at(x)
+        except (ValueError, torch.linalg.LinAlgError):
+            start = search.at(x)
+        if start is None:
+            return -math.inf
+        solver = Solver(search, start, space.eps)
+        with suppress(Stop):
+            for _ in solver.rounds(solver.begin()):
+                if solver.point.value <= 0.5 or not solver.descent.gain:
+                    break
+        problem.evaluations += search.evaluations
+        return solver.point.value if problem.seconds() <= problem.max_seconds else -math.inf

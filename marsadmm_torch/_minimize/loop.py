@@ -1,0 +1,186 @@
+"""Runs the solver until a point is certified, and the other ways in which that ends."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import chain
+from typing import Any
+
+from .._solver.guess import Preconditioner
+from .._solver.lagrangian import Lagrangian, Point, Stop
+from .._solver.rounds import Progress, Solver
+from .._solver.tune import T
+from .._structure.residuals import KKTResiduals
+from .certificate import Certificate, certified, structured
+from .evidence import Evidence
+from .result import Result
+from .resume import resume, state_of
+
+_GAP_MARGIN = 3.0  # closing the gaps moves x, which costs stationarity
+_RESERVE = 2  # evaluations that are kept for the returned point
+_TIGHTEST = 30.0  # a certificate that fails lowers a goal by at most this factor
+
+
+class Run:
+    """The solver's own residuals say when to try for a certificate, and only that gives a verdict."""
+
+    def __init__(
+        self,
+        problem: Lagrangian,
+        first: Point,
+        tol: float,
+        preconditioners: Sequence[Preconditioner | None],
+        start: Result | None,
+    ) -> None:
+        goal = max(tol / _GAP_MARGIN, problem.space.eps)
+        self.solver = Solver(problem, first, goal, preconditioners=preconditioners)
+        self._problem, self._tol, self._goal = problem, tol, tol
+        self._spent = resume(self.solver, start) if start else 0
+        self._may_be_solved = bool(start and start.converged)
+        self._history: list[dict[str, float]] = []
+        self._best, self._best_value = self.solver.point, self._value(self.solver.point)
+
+    def to_the_end(
+        self,
+        max_evaluations: float,
+        max_seconds: float | None,
+        callback: Callable[[Result], object] | None,
+        bar: Any,
+    ) -> Result:
+        solver, problem, self._bar = self.solver, self._problem, bar
+        problem.max_evaluations = max_evaluations - _RESERVE
+        problem.max_seconds = math.inf if max_seconds is None else max_seconds
+        evidence = Evidence(solver)
+        try:
+            first = solver.begin()
+            if self._may_be_solved:
+                solver.descent.gain = 0.0
+            for progress in chain([first] * self._may_be_solved, solver.rounds(first)):
+                estimate = self._estimate(progress)
+                self._keep_if_best(estimate.value)
+                self._record(estimate)
+                if found := self._attempt(progress):
+                    return self._returned(found, "converged")
+                evidence.check(progress)
+                if callback:
+                    problem.space.write(solver.point.x)
+                    if callback(self._result(estimate, "running", "running")):
+                        raise Stop("stopped", "the callback asked to stop")
+        except Stop as stop:
+            return self._given_up(stop)
+        raise AssertionError("the rounds are endless")
+
+    def _attempt(self, progress: Progress) -> Certificate | None:
+        """A certificate that meets `tol`. If one is tried and does not, the goals are lowered."""
+        solver, tol = self.solver, self._tol
+        if progress.stationarity > self._goal or progress.gap > solver.goal or not self._has_settled():
+            return None
+        solver.measure()
+        found = self._certificate(solver.point)
+        if T.LOG: print("cert", found and found.residuals)
+        if self._meets_tol(found):
+            return found
+        now, residuals = solver.progress(), found.residuals if found else [2 * tol] * 3
+        if residuals[0] > tol:
+            self._goal = min(self._goal, now.stationarity) / min(2 * residuals[0] / tol, _TIGHTEST)
+        if (worst := max(residuals if self._problem.rows.has_direct else residuals[1:])) > tol:
+            goal = min(solver.goal, now.gap) / min(2 * worst / tol, _TIGHTEST)
+            solver.goal = max(goal, solver.space.eps)
+        self._goal = max(self._goal, solver.space.eps)
+        return None
+
+    def _has_settled(self) -> bool:
+        """Whether the next step promises nothing. In a flat valley, small residuals do not show that."""
+        solver, tol = self.solver, self._tol
+        return solver.descent.gain <= tol * (abs(solver.point.value) + tol * solver.scales.total_energy())
+
+    def _certificate(self, point: Point) -> Certificate | None:
+        """With as much structure as meets `tol`, or else as the domain allows."""
+        solver, tol = self.solver, self._tol
+        exact, dusted, found = structured(solver, point, tol), None, None
+        if not self._problem.rows.has_maps:
+            if self._meets_tol(found := certified(solver, exact, point.pull, tol)):
+                return found
+        if not (dusted := structured(solver, point, tol, has_dust=True)).equal(exact):
+            if self._meets_tol(other := certified(solver, dusted, point.pull, tol)):
+                return other
+        if self._problem.rows.has_maps:
+            found = certified(solver, exact, point.pull, tol)
+        return found or certified(solver, point.x, point.pull, tol)
+
+    def _meets_tol(self, found: Certificate | None) -> bool:
+        return found is not None and max(found.residuals) <= self._tol
+
+    def _given_up(self, stop: Stop) -> Result:
+        solver, problem, status, message = self.solver, self._problem, stop.status, str(stop)
+        self._keep_if_best(self._value(solver.point))
+        best, found = self._best, None
+        if status == "stalled":  # rounding may have kept the solver's own goals out of reach
+            with suppress(Stop):
+                solver.measure()
+                if self._meets_tol(found := self._certificate(solver.point)) and self._has_settled():
+                    return self._returned(found, "converged")
+                found = found if best is solver.point else self._certificate(best)
+        problem.max_evaluations = problem.max_seconds = math.inf
+        if not found and status != "noisy" and solver.gauge.scales and hasattr(solver, "scales"):
+            found = certified(solver, structured(solver, best, self._tol), best.pull, None)
+            found = found or certified(solver, best.x, best.pull, None)
+        found = found or Certificate(best.x, self._best_value, KKTResiduals(*[math.inf] * 3), best.pull)
+        if status == "stalled" and found.residuals.feasibility > max(self._tol, found.residuals.stationarity * 1e-3):
+            misses = (problem.rows.projected(best.c) - best.c).abs() / solver.scales.reaches
+            if misses.any():
+                message = f"no step brings {problem.name_of(misses)} nearer to being met. It may be infeasible, or another start may meet it"
+        return self._returned(found, status, message)
+
+    def _value(self, point: Point) -> float:
+        """Without the terms whose g has no value."""
+        return point.loss + float(self._problem.rows.value(point.c))
+
+    def _keep_if_best(self, value: float) -> None:
+        """By an exact penalty function, for the present multipliers."""
+        point = self.solver.point
+        if value + self._miss_cost(point) <= self._best_value + self._miss_cost(self._best):
+            self._best, self._best_value = point, value
+
+    def _miss_cost(self, point: Point) -> float:
+        if not self._problem.rows.has_constraints:
+            return 0.0
+        misses = (self._problem.rows.projected(point.c) - point.c).abs()
+        return misses.dot(2 * self.solver.point.pull.abs() + self._problem.rho * misses).item()
+
+    def _estimate(self, progress: Progress) -> Certificate:
+        """Each pull is a subgradient at y, which is the gap away from c."""
+        point, rows = self.solver.point, self._problem.rows
+        missed = (progress.gaps * rows.is_constraint).max().item() if rows.has_constraints else 0.0
+        residuals = KKTResiduals(progress.stationarity, progress.gap, missed)
+        return Certificate(point.x, self._value(point), residuals, point.pull)
+
+    def _record(self, found: Certificate) -> None:
+        evaluations, bar = self._problem.evaluations, self._bar
+        row = {"evaluations": evaluations, "seconds": self._problem.seconds(), "value": found.value}
+        self._history.append(row | found.residuals._asdict())
+        if bar is not None:
+            residual = f"{max(found.residuals):.0e}"
+            bar.set_postfix(value=f"{found.value:.8g}", residual=residual, refresh=False)
+            bar.update(evaluations - bar.n)
+
+    def _result(self, found: Certificate, status: str, message: str) -> Result:
+        problem = self._problem
+        pairs = zip(problem.rows.parts(found.multipliers), problem.splits)
+        return Result(
+            status == "converged",
+            message,
+            found.value,
+            found.residuals,
+            problem.evaluations,
+            [own.to(split.y.dtype, copy=True) for own, split in pairs],
+            self._history,
+            status,
+            state_of(self.solver, found.x, self._spent + problem.evaluations),
+        )
+
+    def _returned(self, found: Any, status: str, message: str = "") -> Result:
+        self._problem.space.write(found.x)
+        self._record(found)
+        message = message or f"converged: all residuals are at most {self._tol:g}"
+        return self._result(found, status, message)

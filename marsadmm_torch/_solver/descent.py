@@ -1,0 +1,113 @@
+"""Steps on x: L-BFGS, on top of the best guess of the Hessian that the run has paid for."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from torch.linalg import vector_norm
+
+from .guess import Guess, Preconditioner
+from .lagrangian import Lagrangian, Point
+from .memory import Memory
+from .newton import Model, cost_of_newton
+from .scales import Scales
+from .search import Line, line_search
+from .tune import T
+
+_STEPS = T.STEPS  # the most in a round
+_FOLLOWED = T.EVERY  # the guess follows the kinks at every so many steps
+_LONGEST, _LONGEST_IF_BOUNDED, _OUTGROWN = 10.0, 0.5, 5.0  # times the size of x
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-12  # times the stiffness
+
+
+class Descent:
+    """A run turns to Newton steps once it has spent about what they would cost.
+
+    Attributes:
+        gain: Twice what the last direction promised, or 0 if no step was found along it.
+        newton_at: The count of evaluations from which it takes Newton steps.
+    """
+
+    def __init__(
+        self, problem: Lagrangian, start: Point, preconditioners: Sequence[Preconditioner | None]
+    ) -> None:
+        self._problem, self.point, self.gain = problem, start, math.inf
+        self.memory, self.guess = Memory(start.x), Guess(problem, preconditioners)
+        self.model: Model | None = None
+        is_given = any(own is not None for own in preconditioners)
+        self.newton_at = cost_of_newton(problem) + 100 * is_given
+        self._damping = _FIRST_DAMPING
+
+    def credit(self, evaluations: int) -> None:
+        """Counts those that an earlier call has spent towards the dearer guesses."""
+        self.newton_at -= evaluations
+        self.guess.sketch_at -= evaluations
+
+    def measured(self, scales: Scales) -> None:
+        self._scales, self._weights = scales, (scales.sizes * len(scales.sizes) ** 0.5).reciprocal()
+        self.guess.measured(scales, self.point)
+
+    def run(self, is_enough: Callable[[float, float], bool]) -> bool:
+        """Until `is_enough` of the present and the first gain. Returns False if it ran out of steps."""
+        problem, space, first = self._problem, self._problem.space, 0.0
+        noise = space.eps**0.6 * (abs(self.point.value) + self._scales.total_energy())
+        for count in range(_STEPS):
+            self._renew(count)
+            point, guess = self.point, self.model or self.guess
+            direction = space.tangent(point.x, self.memory.direction(point.gradient, guess.solve))
+            slope = direction.dot(point.gradient).item()
+            first, self.gain = first or -slope, -slope
+            if count and slope <= 0 and is_enough(-slope, first):
+                return True
+            length, end = vector_norm(direction * self._weights).item(), None
+            is_lost = length <= space.eps and (point.x + direction / 10).equal(point.x)
+            if slope < 0 and length and not is_lost:
+                longest = (_LONGEST_IF_BOUNDED if space.is_bounded else _LONGEST) / length
+                trial = min(1.0, longest)
+                if self.model:
+                    trial = self.model.length(point, direction, slope, longest)
+                end = line_search(problem, point, Line(direction, slope, trial, longest), noise)
+            if end is None or end.x.equal(point.x):
+                self.gain = 0.0
+                if not self.memory.pairs:
+                    return True
+                self.memory.clear()
+                continue
+            self._learn(end, length)
+            if not space.is_bounded and vector_norm(end.x * self._weights).item() > _OUTGROWN:
+                self.gain = math.inf
+                return True
+        return False
+
+    def _renew(self, count: int) -> None:
+        """Brings the guess up to date, as far as that is worth its cost."""
+        problem, model, point = self._problem, self.model, self.point
+        size, spent = len(point.x), problem.evaluations
+        due = model.made_at + size // 4 if model else self.newton_at
+        if spent >= due and (not model or model.is_stale) and problem.can_afford(2 * size):
+            if not model:  # its solves would magnify the rounding of float32
+                self.memory = Memory(point.x, point.x.dtype)
+            model = self.model = Model(problem, point, self._scales)
+        if model:
+            if damping := model.factor(point, self._damping, self._scales.stiffness()):
+                self._damping = damping
+                self.memory.clear()
+        elif not count and self.guess.renew(point):
+            self.memory.clear()
+        elif problem.space.has_metric or (problem.rows.has_direct and not count % _FOLLOWED):
+            self.guess.follow(point)
+
+    def _learn(self, end: Point, length: float) -> None:
+        """From a step along a direction of that length."""
+        start, model, memory, self.point = self.point, self.model, self.memory, end
+        step, change = end.x - start.x, end.gradient - start.gradient
+        if model:
+            model.check(start, end)
+            taken = vector_norm(step * self._weights).item() / length
+            if taken > 0.5 and not (model.is_stale and memory.pairs):
+                self._damping = max(self._damping / T.MUDOWN, _LEAST_DAMPING)
+            elif taken < 0.1 and not memory.pairs:
+                self._damping *= T.MUUP
+        curvature = step.dot(change).item()
+        square = curvature if model else change.dot(self.guess.solve(change)).item()
+        if curvature > 0 and square > 0:
+            memory.add(step, change, curvature, curvature / square)
