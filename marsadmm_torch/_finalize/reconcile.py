@@ -73,13 +73,14 @@ def _nearest(solver: Solver) -> Point:
     """The point with the least gap, of those at the ends of the rounds and the last one."""
     best, least = solver.point, math.inf
     try:
-        for progress in solver.rounds(solver.begin()):
+        solver.begin()
+        for progress in solver.rounds():
             if progress.typical_gap < least:
                 best, least = solver.point, progress.typical_gap
             if least <= solver.space.eps:
                 break
     except Stop:
-        if solver.point is not best and solver.progress().typical_gap < least:
+        if solver.has_begun and solver.point is not best and solver.progress().typical_gap < least:
             return solver.point
     return best
 

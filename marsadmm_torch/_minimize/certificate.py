@@ -20,6 +20,7 @@ from .._structure.joining import clamps_of, joined, pinned_by
 from .._structure.residuals import KKTResiduals
 from .._structure.split import Split
 from .._tensors import dot
+from .._solver.tune import T
 
 _NODES = 64  # of the quadrature for a g that has no value
 _BENT = 3e-3  # of x: the force that such a move would meet counts as one that must cancel
@@ -52,7 +53,8 @@ def structured(solver: Solver, point: Point, tol: float, has_dust: bool = False)
     """
     problem, space, scales = solver.problem, solver.space, solver.scales
     direct: dict[int, list[Split]] = {}
-    for split, y in zip(problem.splits, problem.rows.parts(point.y)):
+    ends = point.y if problem.rows.progress == 1 else problem.rows.projected(point.y)
+    for split, y in zip(problem.splits, problem.rows.parts(ends)):
         if split.is_direct:
             direct.setdefault(id(split.param), []).append(replace(split, y=y.to(split.y.dtype)))
     kept = space.parts((point.x.abs() >= tol * scales.sizes).to(space.dtype))
@@ -63,7 +65,7 @@ def structured(solver: Solver, point: Point, tol: float, has_dust: bool = False)
         own, x = direct.get(id(param), []), parts[index].to(param.dtype)
         zeros = kept[index] == 0 if has_dust and not geometry.is_generic else None
         if own or (zeros is not None and zeros.any()):
-            leeway = math.inf if geometry.is_plain else float(leeways[index].norm())
+            leeway = math.inf if geometry.is_plain else float(leeways[index].max()) * T.LEE
             pins = pinned_by(own, x, zeros)
             parts[index] = joined(manifold_of(param), geometry, x, pins, clamps_of(own), leeway).point
     return space.joined(parts)
@@ -122,6 +124,8 @@ def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Me
     forces = own + probes.typical_force(multipliers * is_set) + (force - gradient).abs()
     energies = own * lengths if own.any() else torch.full_like(x, scales.energy)
     lowest = max(_OF_MEAN * root_mean_square(energies), _OF_MEDIAN * median(energies))
+    # The entries of a unit vector have no units of their own.
+    lowest = torch.where(gauge.is_free, lowest, root_mean_square(energies))
     forces = forces.clamp(lowest / lengths, _MOST * energies.max() / lengths)
     reaches = probes.reaches(harmless_reaches(scales, multipliers)) + rounding * probes.c.abs()
     return _Measures(probes.loss, probes.c, gradient, forces, reaches)

@@ -6,8 +6,9 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from .._solver.ascent import Progress
 from .._solver.lagrangian import Lagrangian, Point, Stop
-from .._solver.rounds import Progress, Solver
+from .._solver.rounds import Solver
 from .._solver.scales import root_mean_square
 
 _RUN_OFF, _FARTHEST = 1e9, 1e18  # times the largest entry at the start, or than 1
@@ -36,7 +37,7 @@ class Evidence:
                 )
             if growth > _FARTHEST:
                 raise Stop("stalled", "the parameters run off, and there may be no minimum")
-        is_missed = problem.rows.has_constraints and progress.gap > solver.goal
+        is_missed = problem.rows.has_constraints and progress.gap > solver.ascent.goal
         if is_missed and problem.evaluations >= self._infeasible_at and self._separates(point):
             misses = (problem.rows.projected(point.c) - point.c).abs()
             shares = misses * point.pull.abs()
@@ -119,7 +120,8 @@ class Evidence:
             return -math.inf
         solver = Solver(search, start, space.eps)
         with suppress(Stop):
-            for _ in solver.rounds(solver.begin()):
+            solver.begin()
+            for _ in solver.rounds():
                 if solver.point.value <= 0.5 or not solver.descent.gain:
                     break
         problem.evaluations += search.evaluations

@@ -6,9 +6,10 @@ from contextlib import suppress
 from itertools import chain
 from typing import Any
 
+from .._solver.ascent import Progress
 from .._solver.guess import Preconditioner
 from .._solver.lagrangian import Lagrangian, Point, Stop
-from .._solver.rounds import Progress, Solver
+from .._solver.rounds import Solver
 from .._solver.tune import T
 from .._structure.residuals import KKTResiduals
 from .certificate import Certificate, certified, structured
@@ -34,7 +35,8 @@ class Run:
     ) -> None:
         goal = max(tol / _GAP_MARGIN, problem.space.eps)
         self.solver = Solver(problem, first, goal, preconditioners=preconditioners)
-        self._problem, self._tol, self._goal = problem, tol, tol
+        self._problem, self._tol, self._goal = problem, tol, tol if problem.space.is_bounded else tol / 3
+        problem.rows.start_ramp(first.c)
         self._spent = resume(self.solver, start) if start else 0
         self._may_be_solved = bool(start and start.converged)
         self._history: list[dict[str, float]] = []
@@ -55,7 +57,7 @@ class Run:
             first = solver.begin()
             if self._may_be_solved:
                 solver.descent.gain = 0.0
-            for progress in chain([first] * self._may_be_solved, solver.rounds(first)):
+            for progress in chain([first] * self._may_be_solved, solver.rounds()):
                 estimate = self._estimate(progress)
                 self._keep_if_best(estimate.value)
                 self._record(estimate)
@@ -66,6 +68,7 @@ class Run:
                     problem.space.write(solver.point.x)
                     if callback(self._result(estimate, "running", "running")):
                         raise Stop("stopped", "the callback asked to stop")
+                    problem.rows.reread()
         except Stop as stop:
             return self._given_up(stop)
         raise AssertionError("the rounds are endless")
@@ -73,9 +76,11 @@ class Run:
     def _attempt(self, progress: Progress) -> Certificate | None:
         """A certificate that meets `tol`. If one is tried and does not, the goals are lowered."""
         solver, tol = self.solver, self._tol
-        if progress.stationarity > self._goal or progress.gap > solver.goal or not self._has_settled():
+        is_near = progress.stationarity <= self._goal and progress.gap <= solver.ascent.goal
+        if not (is_near and self._problem.rows.progress == 1 and self._has_settled()):
             return None
-        solver.measure()
+        if solver.moved() > 0.03:
+            solver.measure()
         found = self._certificate(solver.point)
         if T.LOG: print("cert", found and found.residuals)
         if self._meets_tol(found):
@@ -84,8 +89,8 @@ class Run:
         if residuals[0] > tol:
             self._goal = min(self._goal, now.stationarity) / min(2 * residuals[0] / tol, _TIGHTEST)
         if (worst := max(residuals if self._problem.rows.has_direct else residuals[1:])) > tol:
-            goal = min(solver.goal, now.gap) / min(2 * worst / tol, _TIGHTEST)
-            solver.goal = max(goal, solver.space.eps)
+            goal = min(solver.ascent.goal, now.gap) / min(2 * worst / tol, _TIGHTEST)
+            solver.ascent.goal = max(goal, solver.space.eps)
         self._goal = max(self._goal, solver.space.eps)
         return None
 
@@ -122,7 +127,7 @@ class Run:
                     return self._returned(found, "converged")
                 found = found if best is solver.point else self._certificate(best)
         problem.max_evaluations = problem.max_seconds = math.inf
-        if not found and status != "noisy" and solver.gauge.scales and hasattr(solver, "scales"):
+        if not found and status != "noisy" and solver.has_begun:
             found = certified(solver, structured(solver, best, self._tol), best.pull, None)
             found = found or certified(solver, best.x, best.pull, None)
         found = found or Certificate(best.x, self._best_value, KKTResiduals(*[math.inf] * 3), best.pull)

@@ -20,9 +20,10 @@ def state_of(solver: Solver, returned: Tensor, spent: int) -> dict[str, Any]:
         "returned": returned,
         "x": solver.point.x,
         "multiplier": solver.problem.multiplier,
-        "firmness": solver.firmness,
+        "firmness": solver.ascent.firmness,
         "lengths": solver.gauge.lengths,
         "largest": solver.gauge.largest,
+        "progress": solver.problem.rows.progress,
         "evaluations": spent,
     }
 
@@ -52,12 +53,13 @@ def resume(solver: Solver, start: Result) -> int:
         state = {k: own.to(x) if isinstance(own, Tensor) else own for k, own in start._state.items()}
         solver.gauge.lengths = state["lengths"]
         solver.gauge.largest = state["largest"].maximum(x.abs())
-        solver.firmness = state["firmness"].minimum(_FIRMEST * solver.first_firmness)
+        solver.ascent.firmness = state["firmness"].minimum(_FIRMEST * solver.ascent.first_firmness)
         # The parameters hold the best point with its structure, but the run may have gone further.
         is_untouched = (x - state["returned"]).abs() <= 100 * solver.space.eps * state["lengths"]
         if start.status in _CUT_SHORT and is_untouched.all():
             x, multiplier, spent = state["x"], state["multiplier"], state["evaluations"]
-            solver.firmness = state["firmness"]
+            solver.ascent.firmness = state["firmness"]
+            problem.rows.progress = state["progress"]
             solver.descent.credit(spent)
     problem.set(multiplier.nan_to_num(0.0, 0.0, 0.0), problem.rho)
     solver.descent.point = problem.at(x) or solver.point

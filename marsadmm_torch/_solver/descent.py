@@ -16,6 +16,7 @@ from .tune import T
 _STEPS = T.STEPS  # the most in a round
 _FOLLOWED = T.EVERY  # the guess follows the kinks at every so many steps
 _LONGEST, _LONGEST_IF_BOUNDED, _OUTGROWN = 10.0, 0.5, 5.0  # times the size of x
+_BENT = 0.05  # a longer step changes a manifold's metric, and so what the pairs mean
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-12  # times the stiffness
 
 
@@ -34,19 +35,26 @@ class Descent:
         self.memory, self.guess = Memory(start.x), Guess(problem, preconditioners)
         self.model: Model | None = None
         is_given = any(own is not None for own in preconditioners)
-        self.newton_at = cost_of_newton(problem) + 100 * is_given
+        self.newton_at = self._cost = cost_of_newton(problem) + 100 * is_given
+        self._is_slow, self._credit = True, 0
         self._damping = _FIRST_DAMPING
 
     def credit(self, evaluations: int) -> None:
         """Counts those that an earlier call has spent towards the dearer guesses."""
-        self.newton_at -= evaluations
+        self._credit, self.newton_at = evaluations, self.newton_at - evaluations
         self.guess.sketch_at -= evaluations
+
+    def foresee(self, residual: float, goal: float) -> None:
+        """Notes whether at its rate so far the run would take longer than Newton steps."""
+        left = math.log(max(residual, goal) / goal)
+        gone = max(-math.log(goal) - left, 1e-3)
+        self._is_slow = (self._credit + self._problem.evaluations) * left / gone >= T.PAYS * self._cost
 
     def measured(self, scales: Scales) -> None:
         self._scales, self._weights = scales, (scales.sizes * len(scales.sizes) ** 0.5).reciprocal()
         self.guess.measured(scales, self.point)
 
-    def run(self, is_enough: Callable[[float, float], bool]) -> bool:
+    def run(self, is_enough: Callable[[Point, float, float, bool], bool]) -> bool:
         """Until `is_enough` of the present and the first gain. Returns False if it ran out of steps."""
         problem, space, first = self._problem, self._problem.space, 0.0
         noise = space.eps**0.6 * (abs(self.point.value) + self._scales.total_energy())
@@ -56,7 +64,7 @@ class Descent:
             direction = space.tangent(point.x, self.memory.direction(point.gradient, guess.solve))
             slope = direction.dot(point.gradient).item()
             first, self.gain = first or -slope, -slope
-            if count and slope <= 0 and is_enough(-slope, first):
+            if count and slope <= 0 and is_enough(point, -slope, first, bool(self.model)):
                 return True
             length, end = vector_norm(direction * self._weights).item(), None
             is_lost = length <= space.eps and (point.x + direction / 10).equal(point.x)
@@ -83,7 +91,8 @@ class Descent:
         problem, model, point = self._problem, self.model, self.point
         size, spent = len(point.x), problem.evaluations
         due = model.made_at + size // 4 if model else self.newton_at
-        if spent >= due and (not model or model.is_stale) and problem.can_afford(2 * size):
+        pays = model.is_stale if model else self._is_slow
+        if spent >= due and pays and problem.can_afford(2 * size):
             if not model:  # its solves would magnify the rounding of float32
                 self.memory = Memory(point.x, point.x.dtype)
             model = self.model = Model(problem, point, self._scales)
@@ -109,5 +118,7 @@ class Descent:
                 self._damping *= T.MUUP
         curvature = step.dot(change).item()
         square = curvature if model else change.dot(self.guess.solve(change)).item()
+        if not model and self._problem.space.bend(start.x, step) > _BENT:
+            memory.clear()
         if curvature > 0 and square > 0:
             memory.add(step, change, curvature, curvature / square)

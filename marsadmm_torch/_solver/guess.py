@@ -13,7 +13,7 @@ from .tune import T
 Preconditioner = Callable[[Tensor], Tensor]
 
 _NOISE = 3.0  # of the diagonal's entries
-_FREE = 0.1  # the share of rho that an entry away from the kinks still counts, as it may meet one
+_FREE = T.FREE  # the share of rho that an entry away from the kinks still counts, as it may meet one
 _FIRST_SKETCH = T.SKETCH  # evaluations
 _LEAST_GAIN = 30.0  # of a sketch's stiffest direction over the rest
 _SKETCH_LIFE, _SHORTEST_LIFE = 3, 200  # times its cost, and in evaluations
@@ -50,15 +50,16 @@ class Guess:
         diagonal = self._sketch.rest + self._scales.stiffness() if self._sketch else self._smooth
         if rows.has_direct:
             self._held = rows.kinks(point.y)
-            shares = self._held.mul(1 - _FREE).add_(_FREE)
-            diagonal = diagonal + rows.onto_entries(shares.mul_(self._problem.rho))
+            rho = self._problem.rho
+            diagonal = diagonal + rows.onto_entries(rho.where(self._held, _FREE * rho))
         self._inverse = diagonal.reciprocal()
+        self._rough = self._inverse.float()
         if self._sketch:
             self._sketch.factor(self._inverse)
         if self._space.has_metric:
             if self._factors is None:
                 self._factors = self._metric_factors()
-            self._inverse = self._inverse.where(self._factors == 0, self._factors)
+            self._inverse = self._rough = self._inverse.where(self._factors == 0, self._factors)
 
     def renew(self, point: Point) -> bool:
         """Makes a sketch when one is due. Returns whether the guess has changed much."""
@@ -76,7 +77,7 @@ class Guess:
     def solve(self, u: Tensor) -> Tensor:
         if self._sketch:
             return self._sketch.solve(u)
-        found = u * self._inverse
+        found = u * (self._rough if u.dtype is torch.float32 else self._inverse)
         if self._space.has_metric:
             found = self._space.raised(self._x, found.to(self._space.dtype))
         if self._has_given:
@@ -87,7 +88,7 @@ class Guess:
         """The user's functions know only the loss, so entries at kinks keep the diagonal."""
         space, rows, taken = self._space, self._problem.rows, self._is_given
         if rows.has_direct:
-            taken = taken & (rows.onto_entries(self._held * rows.is_entrywise) == 0)
+            taken = taken & (rows.onto_entries((self._held & rows.is_entrywise).to(u.dtype)) == 0)
         triples = zip(self._preconditioners, space.parts(u * taken), space.params)
         parts = [own(part.to(param.dtype)).detach() if own else part for own, part, param in triples]
         return space.joined(parts).where(taken, others)

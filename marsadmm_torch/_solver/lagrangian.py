@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._structure.split import Split
-from .rows import Rows
+from .rows import rows_of
 from .space import Space
 
 # On a small problem, the checks in `torch.autograd.grad` take half as long as the pass itself.
@@ -48,9 +48,10 @@ class Lagrangian:
         splits: Sequence[Split],
         max_evaluations: float,
     ) -> None:
-        self.space, self.loss, self.splits, self.rows = space, loss, splits, Rows(splits, space)
+        self.space, self.loss, self.splits, self.rows = space, loss, splits, rows_of(splits, space)
         self.evaluations, self.max_evaluations = 0, max_evaluations
         self.began, self.max_seconds = time.perf_counter(), math.inf
+        self._are_rows_x = self.rows.is_x and all(own.dtype is space.dtype for own in space.params)
         self._params = tuple(space.params)
         self._one = torch.ones((), dtype=space.dtype, device=space.device)
         unknown = [not split.has_value for split in splits]
@@ -58,8 +59,7 @@ class Lagrangian:
         self.set(self.rows.full(0.0), self.rows.full(1.0))
 
     def set(self, multiplier: Tensor, rho: Tensor) -> None:
-        if rho is not getattr(self, "rho", None):
-            self.steps = self.rows.steps(rho.reciprocal())
+        self.steps = self.rows.steps(rho.reciprocal())
         self.multiplier, self.rho, self.offset = multiplier, rho, multiplier / rho
         self._constant = multiplier.dot(self.offset).item() / 2
 
@@ -88,6 +88,8 @@ class Lagrangian:
         self, loss: Tensor | None, outputs: list[Tensor], pull: Tensor | None, keep: bool = False
     ) -> Tensor:
         """The Euclidean gradient of loss + <pull, c>. Either part may be left out."""
+        if pull is not None and not self.rows.has_maps:
+            return self.backward(loss, [], None, keep) + self.rows.onto_entries(pull)
         tops, seeds = [], []
         if loss is not None and loss.requires_grad:
             tops, seeds = [loss], [torch.ones_like(loss) if loss.ndim else self._one]
@@ -122,12 +124,12 @@ class Lagrangian:
                 return None
             c = y = pull = self.multiplier
             if outputs:
-                c = self.image(outputs)
+                c = x if self._are_rows_x else self.image(outputs)
                 u = c + self.offset
                 y = self.rows.prox(u, self.steps)
                 rest = u - y
                 pull = rest * self.rho
-                value += float(pull.dot(rest).mul_(0.5).add_(self.rows.value(y))) - self._constant
+                value += pull.dot(rest).item() / 2 + float(self.rows.value(y)) - self._constant
             force = self.backward(loss, outputs, pull if outputs else None)
             gradient = self.space.covector(x, force)
         except torch.linalg.LinAlgError:

@@ -42,7 +42,7 @@ class Memory:
         """`curvature` is <step, change>. `scale` multiplies the first guess from now on."""
         place, factor = self.pairs % len(self._rows), curvature**-0.5  # any length means the same
         own_step, own_change = self._rows[place]
-        own_step.copy_(step * factor), own_change.copy_(change * factor)
+        torch.mul(step, factor, out=own_step), torch.mul(change, factor, out=own_change)
         self.pairs, self._scale = self.pairs + 1, scale
         if not self._loops:
             self._inverse[place] = 0  # the oldest pair's column has nothing else left

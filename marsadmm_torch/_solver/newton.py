@@ -25,7 +25,8 @@ def cost_of_newton(problem: Lagrangian) -> float:
     if n > _MOST_ENTRIES or n * m > _MOST_NUMBERS:
         return math.inf
     m -= int(rows.is_direct.sum()) * space.is_flat
-    return (n > _FEW_ENTRIES) * T.NEWTON * (n + _USUAL_STEPS * (1 + n * n * (n / 3 + m) / _FLOPS))
+    models = 1 if rows.is_entrywise.all() and space.is_flat else T.MODELS
+    return (n > _FEW_ENTRIES) * T.NEWTON * (models * n + _USUAL_STEPS * (1 + n * n * (n / 3 + m) / _FLOPS))
 
 
 class Model:
@@ -120,5 +121,5 @@ class Model:
         farther = u + 1e-2 * (u - point.y)
         moved = (rows.prox(farther, problem.steps) - point.y) / (farther - u)
         held = 1 - moved.nan_to_num(1.0, 1.0, 1.0)
-        held = held.where(rows.kinks(point.y) == 0, 1.0)
+        held = held.masked_fill(rows.kinks(point.y), 1.0)
         return held * (rows.is_entrywise & (held > 1e-6))

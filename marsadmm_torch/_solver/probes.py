@@ -70,8 +70,6 @@ class Probes:
 
     def force(self, pull: Tensor) -> Tensor:
         """c'(x)' pull. Like `typical_force`, it must come before the next evaluation."""
-        if not self._problem.rows.has_maps:
-            return self._problem.rows.onto_entries(pull)
         return self._problem.backward(None, self._outputs, pull, keep=True)
 
     def typical_force(self, pull: Tensor) -> Tensor:

@@ -2,48 +2,26 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._penalties.counts import Count
-from .._structure.split import Split
+from .ascent import FIRMEST, Ascent, Progress, Round
 from .descent import Descent
 from .guess import Preconditioner
 from .lagrangian import Lagrangian, Point, Stop
-from .scales import Gauge, root_mean_square
+from .scales import Gauge, Scales, root_mean_square
 from .tune import T
 
-_NEAR, _FAR = 1e-5, 1e-2  # gaps
-_JUMP = 4.0
-_PARALLEL = 0.9
-_FIRMEST = 1e12
-_IDLE_EVALUATIONS = 500
-
-
-class Progress(NamedTuple):
-    """Relative residuals, for the multipliers that the point's pulls are."""
-
-    stationarity: float
-    gaps: Tensor  # between c and y
-    gap: float  # the largest
-    typical_gap: float
-
-
-class _Round(NamedTuple):
-    point: Point
-    progress: Progress
-    ascent: Tensor | None  # of the multipliers
+_JUMP, _NEWTON_JUMP = 4.0, 40.0  # the most by which rho grows at once: more would wind m up
+_PLUNGE = 1e3  # times the energy: a round that falls further has found a pole outside its sets
+_MOVED, _FIRMER, _OLDER, _YOUNG = T.MOVED, 8.0, 4, 200  # so much, and the scales are measured anew
+_RAMP = T.RAMP  # each round leaves this share of a count's zeros still to come
+_IDLE = 500  # evaluations, beyond as many again as the run has had
 
 
 class Solver:
-    """The rounds of a run.
-
-    Attributes:
-        goal: The gap below which the rows are left alone. The caller may lower it.
-        firmness: Each row's rho, in the unit that the scales give it.
-    """
+    """`begin` comes first, and then the rounds."""
 
     def __init__(
         self,
@@ -53,13 +31,12 @@ class Solver:
         firmness: float = 1.0,
         preconditioners: Sequence[Preconditioner | None] | None = None,
     ) -> None:
-        self.problem, self.space, self.goal = problem, problem.space, goal
+        self.problem, self.space = problem, problem.space
         self.descent = Descent(problem, start, preconditioners or [None] * len(self.space.params))
-        self.gauge = Gauge(problem, start.x)
         is_newton = not self.descent.newton_at and self.space.is_flat
-        firsts = [firmness * _first_firmness(split, is_newton) for split in problem.splits]
-        self.first_firmness = self.firmness = problem.rows.spread(firsts)
-        self._looseness = T.LOOSE
+        self.ascent, self.gauge = Ascent(problem, goal, firmness, is_newton), Gauge(problem, start.x)
+        self.has_begun = False
+        self.scales: Scales
 
     @property
     def point(self) -> Point:
@@ -67,41 +44,57 @@ class Solver:
 
     def begin(self) -> Progress:
         self.measure()
+        self.has_begun = True
         self._set(self.problem.multiplier, math.inf)
-        return self.progress()
+        self.ascent.last = Round(self.point, self.progress(), True, True)
+        return self.ascent.last.progress
 
-    def rounds(self, first: Progress) -> Iterator[Progress]:
+    def rounds(self) -> Iterator[Progress]:
         """Endless, unless it raises `Stop`."""
-        problem = self.problem
-        self._last, count = _Round(self.point, first, None), 0
-        least, gained_at = math.inf, problem.evaluations  # when the value fell or a residual halved
+        problem, descent, ascent = self.problem, self.descent, self.ascent
+        least, gained_at, work = math.inf, problem.evaluations, problem.evaluations
         while True:
-            start, count = self.point, count + 1
-            is_finished = self.descent.run(self._is_enough)
+            start, spent = self.point, problem.evaluations
+            is_finished = descent.run(ascent.is_due)
             if self._ran_off(start):
-                self.descent.point = start
-                self._set(problem.multiplier)
+                descent.point = start
+                self._set(problem.multiplier, _JUMP)
                 continue
             if not self.space.is_bounded:
                 self.gauge.largest = self.gauge.largest.maximum(self.point.x.abs())
-            is_due = count.bit_count() == 1 and (count == 2 or count.bit_length() % 2)
-            if is_due or self.point is start or self._is_stale():
+            if self._is_stale() or (self.point is start and self.moved()):
                 self.measure()
             now = self.progress()
-            if T.LOG: print(f"{count} ev {problem.evaluations} val {self.point.value:.10g} st {now.stationarity:.1e} gap {now.gap:.1e} {now.typical_gap:.1e} fin {is_finished} N {bool(self.descent.model)} e {self.scales.energy:.1e} len {self.scales.lengths.min():.1e} {self.scales.lengths.max():.1e}", *([f"firm {self.firmness.min():.1e} {self.firmness.median():.1e} {self.firmness.max():.1e} rho {problem.rho.median():.1e} nz {int((self.point.y!=0).sum())}"] if len(now.gaps) else []))
-            yield now
             worst = max(now.stationarity, now.gap)
+            descent.foresee(worst, ascent.goal)
+            if T.LOG: print(f"r ev {problem.evaluations} val {self.point.value:.10g} st {now.stationarity:.1e} gap {now.gap:.1e} {now.typical_gap:.1e} fin {is_finished} N {bool(self.descent.model)} mu {descent._damping:.0e} e {self.scales.energy:.1e} len {self.scales.lengths.min():.1e} {self.scales.lengths.max():.1e}", *([f"firm {ascent.firmness.min():.1e} {ascent.firmness.median():.1e} {ascent.firmness.max():.1e} rho {problem.rho.median():.1e} nz {int((self.point.y!=0).sum())}"] if len(now.gaps) else []))
+            yield now
+            work += max(problem.evaluations - spent, 5)  # a round that finds no step counts too
             if self._fell(start, self.point) or worst < least / 2:
-                least, gained_at = min(least, worst), problem.evaluations
-            if problem.evaluations > 2 * gained_at + _IDLE_EVALUATIONS:
-                self._give_up_unless_rho_can_help(now)
-            if problem.splits:
-                self._ascend(now, is_finished)
+                least, gained_at = min(least, worst), work
+            can_firm = now.gap > max(now.stationarity, ascent.goal) and ascent.firmness.max() < FIRMEST
+            if work > (4 if can_firm else 2) * gained_at + _IDLE * (10 if can_firm else 1):
+                raise Stop(
+                    "stalled",
+                    "no step lowers the objective any more. Either rounding is in the way, or the "
+                    "loss is not smooth here: a kink belongs in a term",
+                )
+            if problem.rows.ramp(_RAMP):
+                self._set(self.point.pull, _JUMP)
+                least, ascent.last = math.inf, Round(self.point, now, True, True)
+            elif problem.splits:
+                ended = Round(self.point, now, is_finished, self._fell(ascent.last.point, self.point))
+                is_newton = descent.model is not None
+                self._set(ascent.step(ended, is_newton), _NEWTON_JUMP if is_newton else _JUMP)
 
     def measure(self) -> None:
-        self.scales = self.gauge.measure(self.point, self.firmness)
-        self._measured_firmness = self.firmness
+        self.scales = self.gauge.measure(self.point, self.ascent.firmness)
+        self._measured = (self.point.x, self.ascent.firmness, self.problem.evaluations)
         self.descent.measured(self.scales)
+
+    def moved(self) -> float:
+        """How far x has gone since `measure`, over its size."""
+        return root_mean_square((self.point.x - self._measured[0]) / self.scales.sizes)
 
     def progress(self) -> Progress:
         scales, point = self.scales, self.point
@@ -110,35 +103,13 @@ class Solver:
         gap = gaps.max().item() if len(gaps) else 0.0
         return Progress(stationarity, gaps, gap, root_mean_square(gaps))
 
-    def _give_up_unless_rho_can_help(self, now: Progress) -> None:
-        if now.gap <= max(now.stationarity, self.goal) or self.firmness.max() >= _FIRMEST:
-            raise Stop(
-                "stalled",
-                "no step lowers the objective any more. Either rounding is in the way, or the "
-                "loss is not smooth here: a kink belongs in a term",
-            )
-
     def _is_stale(self) -> bool:
-        """Whether the size of x, or a rho behind a function, has changed much since `measure`."""
-        rows = self.problem.rows
-        if rows.has_maps and not self.descent.model and self.firmness is not self._measured_firmness:
-            if ((self.firmness / self._measured_firmness).log2() * ~rows.is_direct).abs().max() > 3:
+        rows, (_, firmness, evaluations) = self.problem.rows, self._measured
+        if rows.has_maps and not self.descent.model:  # their rho is in the guess of the Hessian
+            changes = (self.ascent.firmness / firmness).log().abs() * ~rows.is_direct
+            if root_mean_square(changes) > math.log(_FIRMER) / 3 or changes.max() > T.RSTALE * math.log(_FIRMER):
                 return True
-        if self.space.is_bounded:
-            return False
-        return bool((self.gauge.sizes(self.point.x) / self.scales.sizes).log2().abs().max() > 1)
-
-    def _is_enough(self, gain: float, first: float) -> bool:
-        """Whether what is left to gain is little beside what a step on the multipliers gives."""
-        point, last, ascent = self.point, self._last, 0.0
-        if self.problem.splits and (last.progress.gap > self.goal or last.ascent is None):
-            gap = point.c - point.y
-            ascent = gap.dot(gap * self.problem.rho).item()
-        if self.descent.model and ascent:
-            return gain <= T.NLOOSE * max(ascent, self.goal**2 * self.scales.energy)
-        if last.progress.typical_gap > T.FARGAP and self.problem.rows.has_maps:
-            return gain <= T.FARLOOSE * ascent
-        return gain <= max(self._looseness * ascent, T.FALL * first)
+        return self.problem.evaluations > max(_OLDER * evaluations, _YOUNG) or self.moved() > _MOVED
 
     def _fell(self, start: Point, end: Point) -> bool:
         """By more than rounding."""
@@ -147,75 +118,22 @@ class Solver:
 
     def _ran_off(self, start: Point) -> bool:
         """Whether a rho was too low to hold x near its set. If so, it is raised."""
-        rows, before = self.problem.rows, self._last.progress
+        rows, ascent, before = self.problem.rows, self.ascent, self.ascent.last.progress
         if not rows.has_constraints:
             return False
         gaps = (self.point.c - self.point.y).abs() / self.scales.reaches * rows.is_constraint
         is_far = root_mean_square(gaps) > max(2 * before.typical_gap, 0.5)
-        has_plunged = start.loss - self.point.loss > 1e3 * self.scales.total_energy()
-        is_lost = has_plunged and before.gap < 3 and gaps.max() > self.goal
-        if not (is_far or is_lost) or self.firmness.max() > _FIRMEST:
+        has_plunged = start.loss - self.point.loss > _PLUNGE * self.scales.total_energy()
+        is_lost = has_plunged and before.gap < 3 and gaps.max() > ascent.goal
+        if not (is_far or is_lost) or ascent.firmness.max() > FIRMEST:
             return False
-        self.firmness = self.firmness * torch.where(rows.is_constraint, _JUMP, 1.0)
+        ascent.firmness = ascent.firmness * torch.where(rows.is_constraint, _JUMP, 1.0)
         self.descent.memory.clear()
         return True
 
-    def _ascend(self, now: Progress, is_finished: bool) -> None:
-        """The step on the multipliers, and on each rho.
-
-        While x travels downhill, a low rho lets it slide over the kinks. After that, a gap that
-        stalls either swings, which a larger rho cures, or keeps its direction. Then the dual is
-        flat, and the multipliers go ever faster that way.
-        """
-        problem, rows, point, last = self.problem, self.problem.rows, self.point, self._last
-        before, finished = last.progress, is_finished
-        ascent, multiplier = (point.pull - problem.multiplier) * problem.rho.rsqrt(), point.pull
-        gaps = rows.tied(now.gaps)
-        if self.descent.model:
-            stuck = (gaps > T.NSTALL * rows.tied(before.gaps)) & (gaps > self.goal)
-            if finished:
-                factor = (T.NGROW * (gaps / now.gap) ** T.B).clamp(1, T.NGROW)
-                self.firmness = self.firmness * torch.where(stuck, factor, 1.0)
-            if now.gap < T.LAG * now.stationarity and now.stationarity > before.stationarity / 2:
-                self.firmness = (self.firmness / T.NGROW).maximum(self.first_firmness.minimum(self.firmness))
-            if not finished and now.gap < now.stationarity:
-                multiplier = problem.multiplier
-            change = 4 * T.NGROW
-        else:
-            rests = last.ascent is not None and not self._fell(last.point, point)
-            stalls = rests and now.typical_gap > T.STALL * before.typical_gap
-            drifts = stalls and ascent.dot(last.ascent) > _PARALLEL * ascent.norm() * last.ascent.norm()
-            self._looseness = T.TIGHT if stalls and now.typical_gap < _NEAR else T.LOOSE
-            if drifts:
-                multiplier = multiplier.lerp(last.point.pull, -T.ONWARD)
-            if stalls and now.gap > self.goal and (not drifts or now.typical_gap > _FAR) and T.GROWTH > 1:
-                self.firmness = self.firmness * torch.where(rows.is_direct | ~rows.is_set, T.GROWTH, 1.0)
-            if stalls and now.gap > self.goal and finished:
-                steady = rows.tied((ascent - last.ascent).abs()) < T.STEADY * rows.tied(ascent.abs())
-                self.firmness = self.firmness * (1 + torch.where(rows.is_direct, T.ROWWISE, T.ROWWISE2 * steady) * (gaps / now.gap))
-            if not finished and now.gap < T.LAG * now.stationarity:
-                self.firmness = (self.firmness / T.DROP ** (1 - gaps / (now.gap or 1))).clamp_min(T.LEAST)
-            if now.gap <= self.goal:
-                multiplier = problem.multiplier
-            change = _JUMP
-        self.firmness = self.firmness.clamp_max(_FIRMEST)
-        self._set(multiplier, change)
-        self._last = _Round(point, now, ascent)
-
-    def _set(self, multiplier: Tensor, change: float = _JUMP) -> None:
-        """Each rho moves by at most that factor. A jump would wind its multiplier up."""
+    def _set(self, multiplier: Tensor, jump: float) -> None:
         problem = self.problem
         if problem.splits:
-            wanted = self.firmness * self.scales.rho
-            problem.set(multiplier, wanted.clamp(problem.rho / change, problem.rho * change))
+            wanted = self.ascent.firmness * self.scales.rho
+            problem.set(multiplier, wanted.minimum(jump * problem.rho))
             self.descent.point = problem.at(self.point.x) or self.point
-
-
-def _first_firmness(split: Split, is_newton: bool) -> float:
-    if isinstance(split.penalty, Count):
-        return T.COUNT
-    if not split.is_constraint:
-        return T.FIRM
-    if is_newton:
-        return T.BOX if split.is_direct and split.is_box() else T.NSET
-    return T.DSET if split.is_direct else T.SET

@@ -1,5 +1,6 @@
 """The entries of all terms' arguments as one real vector of rows, and the prox on that."""
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from .._penalties import L1, Box, NonNegative
+from .._penalties.base import like
 from .._penalties.counts import Count
 from .._penalties.traits import asked, takes_steps_by_slice
 from .._structure.split import Split
@@ -23,6 +26,8 @@ class Rows(Flat):
     Attributes:
         is_direct: Flags for the rows that are entries of x.
         places: For each of those, where in x it is.
+        progress: The part of the counts' zeros that is due.
+        is_x: Whether the rows are just x.
         is_entrywise: Flags for the rows in which the derivative of the prox is diagonal.
     """
 
@@ -44,11 +49,36 @@ class Rows(Flat):
         self._has_ties = not self.is_entrywise.all()
         places = [torch.arange(n, device="cpu") + (at or 0) for n, at in zip(self.lengths, firsts)]
         self.places = torch.cat(places).to(self.device) * self.is_direct if splits else self.is_set
-        self._is_x = firsts == list(starts.values())
+        self.progress = 1.0
+        self.is_x = firsts == list(starts.values())
+
+    def reread(self) -> None:
+        """After the user may have changed a weight or a bound."""
+
+    def start_ramp(self, c: Tensor) -> None:
+        """The counts' zeros come in bit by bit, unless c has just those. The first pattern that x
+        meets is seldom a good one."""
+        for split, part in zip(self.splits, self.parts(c)):
+            if isinstance(count := split.penalty, Count) and not count.support(part).equal(part != 0):
+                self.progress = 0.0
+
+    def ramp(self, share: float) -> bool:
+        """Leaves that share of the zeros that were still to come. Returns whether there were any."""
+        if self.progress == 1:
+            return False
+        counts = [(own.penalty, own.y.shape) for own in self.splits if isinstance(own.penalty, Count)]
+        sizes = [(count, count.units(shape)) for count, shape in counts]
+        before = [count.kept(units, self.progress) for count, units in sizes]
+        final = [count.kept(units) for count, units in sizes]
+        while before != final and [own.kept(units, self.progress) for own, units in sizes] == before:
+            self.progress = 1 - (1 - self.progress) * share
+        if all(now <= last * 1.01 for now, last in zip(before, final)):
+            self.progress = 1.0
+        return True
 
     def onto_entries(self, u: Tensor) -> Tensor:
         """For each entry of x, the sum of u over the direct rows that it is."""
-        if self._is_x:
+        if self.is_x:
             return u
         found = self._space.full(0.0)
         return found.index_add_(0, self.places, u * self.is_direct) if self.has_direct else found
@@ -74,7 +104,7 @@ class Rows(Flat):
         return found
 
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
-        return self.joined(list(map(_prox, self.splits, self.parts(u), steps)))
+        return self.joined(list(map(self._prox, self.splits, self.parts(u), steps)))
 
     def projected(self, c: Tensor) -> Tensor:
         """The nearest point that meets the constraints."""
@@ -93,7 +123,7 @@ class Rows(Flat):
         return 0.0 if found is None else found
 
     def kinks(self, y: Tensor) -> Tensor:
-        """1 in the rows that their term holds at a kink, and else 0."""
+        """Flags for the rows that their term holds at a kink."""
         found = []
         for split, part in zip(self.splits, self.parts(y)):
             flags = asked(split.penalty, "kinks", part)
@@ -101,7 +131,14 @@ class Rows(Flat):
                 flags = torch.ones_like(part.real)
             flags = flags.to(self.dtype)
             found.append(torch.complex(flags, flags) if part.is_complex() else flags)
-        return self.joined(found)
+        return self.joined(found) > 0
+
+    def _prox(self, split: Split, u: Tensor, step: Any) -> Tensor:
+        if not split.is_set:
+            return split.prox(u, step)
+        if isinstance(split.penalty, Count):  # it keeps what would cost most, whatever the units
+            return torch.where(split.penalty.support(u * step**-0.5, self.progress), u, 0.0)
+        return split.prox(u, 1.0)
 
     def _real_parts(self, u: Tensor) -> list[Tensor]:
         """Each term's rows in its shape, with a last dimension for a real and an imaginary part."""
@@ -109,12 +146,51 @@ class Rows(Flat):
         return [own.view(*split.y.shape, 1 + split.y.is_complex()) for split, own in pairs]
 
 
-def _prox(split: Split, u: Tensor, step: Any) -> Tensor:
-    if not split.is_set:
-        return split.prox(u, step)
-    if isinstance(split.penalty, Count):  # it keeps what would cost most, whatever the units
-        return torch.where(split.penalty.support(u * step**-0.5), u, 0.0)
-    return split.prox(u, 1.0)
+class LinearRows(Rows):
+    """For `L1` and `Box` on real rows, as is usual. All terms then take each operator together."""
+
+    def __init__(self, splits: Sequence[Split], space: Space) -> None:
+        super().__init__(splits, space)
+        self.reread()
+
+    @staticmethod
+    def takes(split: Split) -> bool:
+        kind, vars_ = type(split.penalty), getattr(split.penalty, "__dict__", {})
+        return kind in (L1, Box, NonNegative) and "prox" not in vars_ and not split.y.is_complex()
+
+    def reread(self) -> None:
+        def gathered(name: str, otherwise: float) -> Tensor:
+            values = [getattr(split.penalty, name, otherwise) for split in self.splits]
+            if not any(isinstance(own, Tensor) for own in values):
+                return self.spread(values)
+            pairs = zip(values, self.parts(self.full(0.0)))
+            return self.joined([zeros + like(own, zeros) for own, zeros in pairs])
+
+        self._is_weighted = not all(split.is_set for split in self.splits)
+        self._weights = gathered("weight", 0.0) * self.spread([own.weight for own in self.splits])
+        self._bounds = (gathered("lower", -math.inf), gathered("upper", math.inf))
+
+    def steps(self, tied: Tensor) -> Steps:
+        threshold = tied * self._weights
+        return [-threshold, threshold]
+
+    def prox(self, u: Tensor, steps: Steps) -> Tensor:
+        return self.projected(u - u.clamp(*steps) if self._is_weighted else u)
+
+    def projected(self, c: Tensor) -> Tensor:
+        return c.clamp(*self._bounds) if self.has_constraints else c
+
+    def value(self, y: Tensor) -> Any:
+        return y.abs().dot(self._weights) if self._is_weighted else 0.0
+
+    def kinks(self, y: Tensor) -> Tensor:
+        if not self.has_constraints:
+            return y == 0
+        return torch.where(self.is_set, (y <= self._bounds[0]) | (y >= self._bounds[1]), y == 0)
+
+
+def rows_of(splits: Sequence[Split], space: Space) -> Rows:
+    return (LinearRows if splits and all(map(LinearRows.takes, splits)) else Rows)(splits, space)
 
 
 def _tied_dims(split: Split) -> list[int]:

@@ -76,8 +76,8 @@ class Gauge:
         """In proportion to the lengths, but where a manifold fixes them."""
         if self._problem.space.is_bounded:
             return self._fixed
-        pair = (x, self.largest)
-        now, ever = (root_mean_square((own / self.lengths)[self.is_free]) for own in pair)
+        now = root_mean_square((x / self.lengths)[self.is_free])
+        ever = median(self.largest / self.lengths * self.is_free)
         free = self.lengths * (max(now, _SMALLEST * ever) or 1.0)
         return torch.where(self.is_free, free, self._fixed)
 
@@ -121,7 +121,8 @@ class Gauge:
 
         # Each of these is an energy, for a move by the entry's length.
         curved = probes.bending * lengths
-        pulled = probes.typical_force(_typical_pulls(problem, point, reaches)) * squares / sizes
+        pulls = _typical_pulls(problem, point, reaches)
+        pulled = probes.typical_force(pulls) * squares / sizes
         sloped = probes.gradient.abs() * squares / sizes
         bent = _SOFTEST * curved + pulled
         usual = median(bent)
@@ -138,6 +139,7 @@ class Gauge:
         mismatch = clear_part(found.clamp(1 / _WIDEST, _WIDEST), _NOISE)
 
         rho = energy / reaches.square() / torch.where(rows.is_direct, 1.0, crowd)
+        rho = torch.where(rows.is_direct & (pulls > 0), rho.minimum(T.OVER * pulls / reaches), rho)
         forces = (energy * sizes / squares).maximum(probes.gradient.abs())
         scales = Scales(lengths, sizes, energy, forces, curved / squares, shares, reaches, rho)
         return probes, mismatch, scales

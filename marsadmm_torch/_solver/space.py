@@ -4,14 +4,18 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 
+import geoopt
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from .._geometry import Geometry, geometry_of
 from .._geometry.generic import Generic
 from .._geometry.stiefel import Stiefel
 from .._kernels import solver as compiled
 from .flat import Flat
+
+_SHRINK = 1e3  # a matrix that shrank further in one step would lose too many digits
 
 
 class Space(Flat):
@@ -31,6 +35,8 @@ class Space(Flat):
         self.is_flat = all(own.is_plain for own in self.geometries)
         self.has_metric = any(own.is_generic for own in self.geometries)
         self._values = [param.detach() for param in self.params]
+        is_vector = len(params) == 1 and params[0].dtype is dtype and params[0].is_contiguous()
+        self._memory = self._values[0].view(-1) if is_vector else None
         stacks = [
             own[0].expand(len(own), *own[0].shape) if own[1:] else own[0] for own in alike.values()
         ]
@@ -46,7 +52,10 @@ class Space(Flat):
         return self.joined(self._values).clone()
 
     def write(self, x: Tensor) -> None:
-        torch._foreach_copy_(self._values, self.parts(x))
+        if self._memory is None:
+            torch._foreach_copy_(self._values, self.parts(x))
+        else:
+            self._memory.copy_(x)
 
     def typical_entries(self, x: Tensor) -> list[float]:
         """The root mean square of each parameter's part."""
@@ -75,6 +84,17 @@ class Space(Flat):
         """The tangent vector that the metric makes of a covector."""
         return self._by_stack(lambda own, x, u: own.gradient(x, u) if own.is_generic else u, x, u)
 
+    def bend(self, x: Tensor, u: Tensor) -> float:
+        """The length of u in geoopt's metrics, over that of a step that needs care. Else it is 0."""
+        if not self.has_metric:
+            return 0.0
+        stacks = zip(self._stack_geometries, self._stacks.parts(x), self._stacks.parts(u))
+        return max(
+            float(own.squares(x, u).sum().sqrt()) / own.longest_step(x.shape)
+            for own, x, u in stacks
+            if own.is_generic
+        )
+
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         if self._matrices:
             return compiled.on_stiefel(compiled.RETRACTION, self._matrices, x, u)
@@ -86,5 +106,21 @@ class Space(Flat):
 
 
 def _retracted(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
-    # Ours would check the result at a cost, or else hide a failure.
-    return geometry.manifold.retr(x, u) if isinstance(geometry, Generic) else geometry.retract(x, u)
+    if not isinstance(geometry, Generic):
+        return geometry.retract(x, u)
+    if type(geometry.manifold) is geoopt.SymmetricPositiveDefinite:
+        return _on_spd(x, u)
+    return geometry.manifold.retr(x, u)  # ours would check the result at a cost, or hide a failure
+
+
+def _on_spd(x: Tensor, u: Tensor) -> Tensor:
+    """Where u is t times x, the result is t + sqrt(1 + t^2) times x.
+
+    geoopt's retraction at most halves an eigenvalue, and rises again if the step is longer.
+    """
+    root = torch.linalg.cholesky(x)
+    half = solve_triangular(root, u, upper=False)
+    t, vectors = torch.linalg.eigh(solve_triangular(root, half.mT, upper=False))
+    vectors = root @ vectors
+    change = vectors * t.clamp_min(-_SHRINK).asinh().expm1().unsqueeze(-2) @ vectors.mT
+    return x + (change + change.mT) / 2
