@@ -45,11 +45,11 @@ class _Measures(NamedTuple):
     reaches: Tensor  # and those of the rows
 
 
-def structured(solver: Solver, point: Point, tol: float, has_dust: bool = False) -> Tensor:
+def structured(solver: Solver, point: Point, tol: float, dust: float = 0.0) -> Tensor:
     """With the exact structure of each term on a parameter itself.
 
-    Behind a function, a term's zeros are met only to its gap. So with `has_dust`, entries that are
-    under `tol` times their size become 0 too.
+    Behind a function, a term's zeros are met only to its gap. So entries that are under `dust`
+    times their size become 0 too.
     """
     problem, space, scales = solver.problem, solver.space, solver.scales
     direct: dict[int, list[Split]] = {}
@@ -57,13 +57,13 @@ def structured(solver: Solver, point: Point, tol: float, has_dust: bool = False)
     for split, y in zip(problem.splits, problem.rows.parts(ends)):
         if split.is_direct:
             direct.setdefault(id(split.param), []).append(replace(split, y=y.to(split.y.dtype)))
-    kept = space.parts((point.x.abs() >= tol * scales.sizes).to(space.dtype))
+    kept = space.parts((point.x.abs() >= dust * scales.sizes).to(space.dtype))
     # To get back onto its manifold, x may move by what costs a tenth of `tol` in stationarity.
     leeways = space.cut(tol * scales.forces / (scales.curvature + scales.forces / scales.sizes) / 10)
     parts = space.parts(point.x)
     for index, (param, geometry) in enumerate(zip(space.params, space.geometries)):
         own, x = direct.get(id(param), []), parts[index].to(param.dtype)
-        zeros = kept[index] == 0 if has_dust and not geometry.is_generic else None
+        zeros = kept[index] == 0 if dust and not geometry.is_generic else None
         if own or (zeros is not None and zeros.any()):
             leeway = math.inf if geometry.is_plain else float(leeways[index].max()) * T.LEE
             pins = pinned_by(own, x, zeros)

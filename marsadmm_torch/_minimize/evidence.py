@@ -23,7 +23,7 @@ class Evidence:
     def __init__(self, solver: Solver) -> None:
         self._solver, self._problem, self._start = solver, solver.problem, solver.point.x
         self._first_size = max(self._start.abs().max().item(), 1.0)
-        self._infeasible_at, self._unbounded_at = 0, _RUN_OFF
+        self._infeasible_at, self._unbounded_at = _SEARCH_EVALUATIONS, _RUN_OFF
 
     def check(self, progress: Progress) -> None:
         solver, problem, point = self._solver, self._problem, self._solver.point

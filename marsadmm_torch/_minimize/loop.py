@@ -102,11 +102,13 @@ class Run:
     def _certificate(self, point: Point) -> Certificate | None:
         """With as much structure as meets `tol`, or else as the domain allows."""
         solver, tol = self.solver, self._tol
+        now = solver.progress()
+        dust = min(tol, 10 * max(now.gap, now.stationarity, 100 * solver.space.eps))
         exact, dusted, found = structured(solver, point, tol), None, None
         if not self._problem.rows.has_maps:
             if self._meets_tol(found := certified(solver, exact, point.pull, tol)):
                 return found
-        if not (dusted := structured(solver, point, tol, has_dust=True)).equal(exact):
+        if not (dusted := structured(solver, point, tol, dust)).equal(exact):
             if self._meets_tol(other := certified(solver, dusted, point.pull, tol)):
                 return other
         if self._problem.rows.has_maps:

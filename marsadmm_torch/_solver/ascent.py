@@ -58,6 +58,10 @@ class Ascent:
         self._looseness = _LOOSE
         self.last: Round
 
+    def turn_to_newton(self) -> None:
+        if self._ascent is not None:
+            self.firmness = self.firmness.clamp(T.RLOW, T.RESET)
+
     def is_due(self, point: Point, gain: float, first: float, is_newton: bool) -> bool:
         """Whether what x can still gain is little beside what this step would give."""
         problem, before, ascent = self._problem, self.last.progress, 0.0

@@ -36,7 +36,7 @@ class Descent:
         self.model: Model | None = None
         is_given = any(own is not None for own in preconditioners)
         self.newton_at = self._cost = cost_of_newton(problem) + 100 * is_given
-        self._is_slow, self._credit = True, 0
+        self._is_newton, self._is_slow, self._credit = False, True, 0
         self._damping = _FIRST_DAMPING
 
     def credit(self, evaluations: int) -> None:
@@ -50,6 +50,20 @@ class Descent:
         gone = max(-math.log(goal) - left, 1e-3)
         self._is_slow = (self._credit + self._problem.evaluations) * left / gone >= T.PAYS * self._cost
 
+    def return_to(self, point: Point) -> None:
+        """It forgets what it has learnt beyond."""
+        self.point = point
+        self.memory.clear()
+        if self.model:
+            self.model.is_stale, self.model.made_at = True, -len(point.x)
+
+    def turns_to_newton(self) -> bool:
+        problem = self._problem
+        if self._is_newton or problem.evaluations < self.newton_at or not self._is_slow:
+            return False
+        self._is_newton = problem.can_afford(2 * problem.space.size)
+        return self._is_newton
+
     def measured(self, scales: Scales) -> None:
         self._scales, self._weights = scales, (scales.sizes * len(scales.sizes) ** 0.5).reciprocal()
         self.guess.measured(scales, self.point)
@@ -57,6 +71,7 @@ class Descent:
     def run(self, is_enough: Callable[[Point, float, float, bool], bool]) -> bool:
         """Until `is_enough` of the present and the first gain. Returns False if it ran out of steps."""
         problem, space, first = self._problem, self._problem.space, 0.0
+        self._damping = min(self._damping, _FIRST_DAMPING)
         noise = space.eps**0.6 * (abs(self.point.value) + self._scales.total_energy())
         for count in range(_STEPS):
             self._renew(count)
@@ -76,6 +91,8 @@ class Descent:
                 end = line_search(problem, point, Line(direction, slope, trial, longest), noise)
             if end is None or end.x.equal(point.x):
                 self.gain = 0.0
+                if self.model and self.model.x is not point.x and not self.memory.pairs and first and count == 0:
+                    self.model.is_stale = True
                 if not self.memory.pairs:
                     return True
                 self.memory.clear()
@@ -90,9 +107,8 @@ class Descent:
         """Brings the guess up to date, as far as that is worth its cost."""
         problem, model, point = self._problem, self.model, self.point
         size, spent = len(point.x), problem.evaluations
-        due = model.made_at + size // 4 if model else self.newton_at
-        pays = model.is_stale if model else self._is_slow
-        if spent >= due and pays and problem.can_afford(2 * size):
+        is_due = model.is_stale and spent >= model.made_at + size // 4 if model else self._is_newton
+        if is_due and problem.can_afford(size):
             if not model:  # its solves would magnify the rounding of float32
                 self.memory = Memory(point.x, point.x.dtype)
             model = self.model = Model(problem, point, self._scales)

@@ -55,7 +55,7 @@ class Model:
         self._is_single = (jacobian != 0).sum(1) <= 1
         self._squares, self._places = (jacobian.square() * self._is_single[:, None]).max(1)
         self._weights = jacobian.new_full((rows.size,), math.nan)
-        self._problem, self._damping = problem, math.nan
+        self._problem, self._damping, self.x = problem, math.nan, x
         self.made_at, self.is_stale = problem.evaluations, False
 
     def factor(self, point: Point, damping: float, stiffness: Tensor) -> float | None:

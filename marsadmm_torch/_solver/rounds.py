@@ -54,10 +54,13 @@ class Solver:
         problem, descent, ascent = self.problem, self.descent, self.ascent
         least, gained_at, work = math.inf, problem.evaluations, problem.evaluations
         while True:
+            if descent.turns_to_newton() and T.RESET:
+                ascent.turn_to_newton()
+                self._set(problem.multiplier, math.inf)
             start, spent = self.point, problem.evaluations
             is_finished = descent.run(ascent.is_due)
             if self._ran_off(start):
-                descent.point = start
+                descent.return_to(start)
                 self._set(problem.multiplier, _JUMP)
                 continue
             if not self.space.is_bounded:
@@ -119,7 +122,7 @@ class Solver:
     def _ran_off(self, start: Point) -> bool:
         """Whether a rho was too low to hold x near its set. If so, it is raised."""
         rows, ascent, before = self.problem.rows, self.ascent, self.ascent.last.progress
-        if not rows.has_constraints:
+        if not rows.has_constraints or self.point.loss >= start.loss and rows.is_set.all():
             return False
         gaps = (self.point.c - self.point.y).abs() / self.scales.reaches * rows.is_constraint
         is_far = root_mean_square(gaps) > max(2 * before.typical_gap, 0.5)
@@ -128,7 +131,6 @@ class Solver:
         if not (is_far or is_lost) or ascent.firmness.max() > FIRMEST:
             return False
         ascent.firmness = ascent.firmness * torch.where(rows.is_constraint, _JUMP, 1.0)
-        self.descent.memory.clear()
         return True
 
     def _set(self, multiplier: Tensor, jump: float) -> None:

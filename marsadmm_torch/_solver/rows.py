@@ -55,6 +55,16 @@ class Rows(Flat):
     def reread(self) -> None:
         """After the user may have changed a weight or a bound."""
 
+    def widths(self) -> Tensor:
+        """For each entry of x, that of the narrowest box that it is in."""
+        found = self._space.full(math.inf)
+        for split, places in zip(self.splits, self.cut(self.places)):
+            if split.is_direct and split.is_box() and split.param.requires_grad:
+                far = torch.full_like(split.y, torch.finfo(split.y.dtype).max)
+                own = (split.prox(far, 0.0) - split.prox(-far, 0.0)).ravel().to(found)
+                found[places] = found[places].minimum(own.where(own > 0, math.inf))
+        return found
+
     def start_ramp(self, c: Tensor) -> None:
         """The counts' zeros come in bit by bit, unless c has just those. The first pattern that x
         meets is seldom a good one."""

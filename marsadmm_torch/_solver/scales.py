@@ -69,7 +69,7 @@ class Gauge:
         self._fixed = space.spread([e * own.compact for e, own in zip(entries, space.geometries)])
         self.is_free = self._fixed == 0  # no manifold fixes its size
         self.lengths = space.spread([e or n**-0.5 for e, n in zip(entries, space.lengths)])
-        self.largest = x.abs()
+        self.largest, self._widths = x.abs(), problem.rows.widths()
         self.scales: Scales | None = None
 
     def sizes(self, x: Tensor) -> Tensor:
@@ -84,13 +84,15 @@ class Gauge:
     def measure(self, point: Point, firmness: Tensor) -> Scales:
         """The load is for each rho at `firmness` times its unit."""
         rows, x, is_first = self._problem.rows, point.x, self.scales is None
-        self._resize(x)
-        longest = _FIRST_GROWTH * self.lengths
-        longest = longest if is_first else self.lengths.maximum(_GROWTH * self.largest)
+        longest = self.lengths.maximum(_GROWTH * self.largest).maximum(self.largest.max())
+        longest = _FIRST_GROWTH * longest if is_first else longest
+        longest = longest.minimum(self._widths)
+        self._resize(x, longest)
         for passes_left in reversed(range(_PASSES)):
             is_blind = rows.has_maps and self.scales is None  # to the rows' curvature
             probes, mismatch, scales = self._probe(point)
-            mismatch = mismatch.maximum((self.lengths / longest).square().clamp_max(1))
+            bounded = (self.lengths * mismatch.rsqrt()).minimum(longest).maximum(x.abs() / T.SHORT)
+            mismatch = mismatch.where(~self.is_free, (self.lengths / bounded).square())
             misses = median((rows.projected(point.c) - point.c).abs() / scales.reaches)
             is_short = is_first and misses > _TOO_SHORT and bool(self.is_free.any())
             if not passes_left or (mismatch.max() < _SETTLED * mismatch.min() and not is_short):
@@ -98,16 +100,19 @@ class Gauge:
             self.scales = None if is_short else scales
             if is_short:
                 self.largest = self.largest.maximum(scales.sizes * misses**0.5 / _SMALLEST)
-                longest = longest * misses**0.5
+                longest = (longest * misses**0.5).minimum(self._widths)
             elif not is_blind:
                 self.lengths = self.lengths * mismatch.rsqrt()
-            self._resize(x)
+            self._resize(x, longest)
         _check_repeats(self._problem, point, probes, scales)
         self.scales = self._completed(scales, probes, point, firmness)
         return self.scales
 
-    def _resize(self, x: Tensor) -> None:
-        self.lengths = self.lengths * median(self.sizes(x) / self.lengths)
+    def _resize(self, x: Tensor, longest: Tensor) -> None:
+        """Some mismatches never go away, such as that of an entry which is alone in many rows. So
+        the entries themselves bound their lengths."""
+        lengths = self.lengths * median(self.sizes(x) / self.lengths)
+        self.lengths = lengths.where(~self.is_free, lengths.minimum(longest).maximum(x.abs() / T.SHORT))
 
     def _probe(self, point: Point) -> tuple[Probes, Tensor, Scales]:
         """Also returns by what factor each entry's energy is too high."""
