@@ -153,42 +153,49 @@ def _semidefinite_program(path: Path, published: Decimal) -> Instance:
         raise DataError(f"{path} must have one block, and a number for each of its {m} equations")
     k, i, j = (entries[:, column].astype(int) for column in (0, 2, 3))
     values = entries[:, 4] * np.where(i == j, 1, 2)  # the file has the upper triangles
-    cost, rows = (
-        _traces(k[own], i[own] - 1, j[own] - 1, values[own], n) for own in (k == 0, k > 0)
-    )
+    cost = _quadratic_form(i[k == 0] - 1, j[k == 0] - 1, values[k == 0], n)
+    rows = _traces(k[k > 0] - 1, i[k > 0] - 1, j[k > 0] - 1, values[k > 0], n)
     start = torch.randn(n, min(n, math.ceil(math.sqrt(2 * m)) + 1), dtype=torch.float64)
     last_digit = 10.0 ** int(published.as_tuple().exponent)
     return Instance(
         PLAIN,
         start / math.sqrt(start.shape[1]),
-        lambda y: -cost(y).sum(),
+        lambda y: -cost(y),
         [(Box(targets, targets), rows)],
         data={"published": -float(published), "last digit": last_digit},
     )
 
 
+def _quadratic_form(i: Array, j: Array, values: Array, n: int) -> Callable[[Tensor], Tensor]:
+    """Y -> <F, YY'>, with its gradient from the same product."""
+    half = scipy.sparse.csr_array((values / 2, (i, j)), shape=(n, n))
+    matrix = half + half.T
+    dense = torch.tensor(matrix.toarray()) if matrix.nnz > n * n / 5 else None
+
+    def form(y: Array) -> tuple[float, Array]:
+        product = matrix @ y if dense is None else (dense @ torch.from_numpy(y)).numpy()
+        return float((y * product).sum()), 2 * product
+
+    return lambda y: _FromNumPy.apply(y, form)
+
+
 def _traces(k: Array, i: Array, j: Array, values: Array, n: int) -> Callable[[Tensor], Tensor]:
-    """Y -> each <Fk, YY'>. A matrix with many entries is kept dense, and the others as a list."""
-    k, i, j, weights = map(torch.tensor, (k - k.min(), i, j, values))
-    zeros = weights.new_zeros(int(k.max()) + 1)
-    is_dense = k.bincount() > n * n / 20
-    dense, listed = is_dense.nonzero().squeeze(1), ~is_dense[k]
-    matrices = weights.new_zeros(len(dense), n, n)
-    at = (torch.searchsorted(dense, k[~listed]), i[~listed], j[~listed])
-    matrices.index_put_(at, weights[~listed], accumulate=True)
-    k, i, j, weights = (own[listed] for own in (k, i, j, weights))
-    is_diagonal, is_long, places = torch.equal(i, j), len(i) > n * n / 200, i * n + j
+    """Y -> each <Fk, YY'>. The matrices with few entries are taken together, as one list."""
+    long = np.flatnonzero(np.bincount(k) > n * n / 20)
+    forms = [_quadratic_form(i[k == own], j[k == own], values[k == own], n) for own in long]
+    zeros, listed = torch.zeros(k.max() + 1, dtype=torch.float64), ~np.isin(k, long)
+    owners, left, right, weights = (torch.tensor(own[listed]) for own in (k, i, j, values))
+    owners = torch.cat([owners, torch.tensor(long)])
+    is_diagonal, is_long = torch.equal(left, right), len(left) > n * n / 200
+    places = left * n + right
 
     def traces(y: Tensor) -> Tensor:
-        found = zeros.index_add(0, dense, (y * (matrices @ y)).sum((1, 2))) if len(dense) else zeros
-        if not len(k):
-            return found
         if is_diagonal:
-            products = (y * y).sum(1).index_select(0, i)
+            products = (y * y).sum(1).index_select(0, left)
         elif is_long:
             products = (y @ y.T).view(-1).index_select(0, places)
         else:
-            products = (y.index_select(0, i) * y.index_select(0, j)).sum(1)
-        return found.index_add(0, k, weights * products)
+            products = (y.index_select(0, left) * y.index_select(0, right)).sum(1)
+        return zeros.index_add(0, owners, torch.cat([weights * products, *(own(y)[None] for own in forms)]))
 
     return traces

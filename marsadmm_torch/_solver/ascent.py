@@ -55,7 +55,7 @@ class Ascent:
         self.first_firmness = self.firmness = problem.rows.spread(firsts)
         self._is_kinked = problem.rows.is_direct | ~problem.rows.is_set
         self._ascent: Tensor | None = None
-        self._looseness = _LOOSE
+        self._looseness = self._loosest = _LOOSE if self._is_kinked.all() else T.LOOSE2
         self.last: Round
 
     def turn_to_newton(self) -> None:
@@ -87,11 +87,12 @@ class Ascent:
             stalls = (gaps > _NEWTON_STALL * rows.tied(before.gaps)) & (gaps > self.goal)
             growth = (_NEWTON_GROWTH * (gaps / progress.gap) ** T.B).clamp_min(1)
             self.firmness = self.firmness.where(~stalls, growth * self.firmness)
-        lags = progress.gap < _LAG * progress.stationarity
+        lags = progress.gap < 1e-2 * progress.stationarity
         if lags and progress.stationarity > before.stationarity / 2:
             least = self.first_firmness.minimum(self.firmness)
             self.firmness = (self.firmness / _NEWTON_GROWTH).maximum(least)
         is_rough = not now.is_finished and progress.gap < progress.stationarity
+        is_rough |= progress.typical_gap > T.ASTRAY
         self._ascent = now.point.pull - self._problem.multiplier
         return self._problem.multiplier if is_rough else now.point.pull
 
@@ -108,7 +109,7 @@ class Ascent:
             shares = rows.tied(progress.gaps) / (progress.gap or 1.0)
             self.firmness = (self.firmness * T.DROP ** (shares - 1)).clamp_min(T.LEAST)
         stalls = not now.has_fallen and typical > _STALL * self.last.progress.typical_gap
-        self._looseness = _TIGHTEST if stalls and typical < _NEAR else _LOOSE
+        self._looseness = _TIGHTEST if stalls and typical < _NEAR else self._loosest
         if progress.gap <= self.goal:
             return problem.multiplier
         if last is None or not stalls:
