@@ -16,7 +16,7 @@ from .harness.options import Options
 EXPERIMENTS = {
     "defaults": "the untuned optimizer against tuned geoopt, on many problems",
     "endurance": "the same on long runs, with rare classes, raw units and heavy tails",
-    "solve": "minimize on nonsmooth and constrained problems, beside special codes",
+    "solve": "minimize on nonsmooth and constrained problems and public sets, beside special codes",
     "noisy": "those problems through the untuned optimizer, with noisy gradients",
     "ablation": "what each part of the default rule buys",
     "pretrained": "the untuned optimizer against tuned AdamW, on pretrained models",
@@ -71,6 +71,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--model", help="a pretrained model's folder or hub name (default: those published)")
     add("--text", type=Path, help="lines of `label<TAB>sentence` (default: WordNet)")
     add("--rpn-cg", type=Path, help="a checkout of RPN-CG, for `solve` to run in Octave")
+    add("--s2mpj", type=Path, help="a checkout of GrattonToint/S2MPJ, for `solve`")
+    add("--maros-meszaros", type=Path, help="one of qpsolvers/maros_meszaros_qpbenchmark")
+    add("--sdplib", type=Path, help="one of vsdp/SDPLIB")
     add("--bfloat16", action="store_true", help="fine-tune and distil under autocast")
     add("--match", type=_pattern, help="a regular expression that picks problems (race: methods)")
     add("--download", action="store_true", help="fetch MNIST and LIBSVM sets that are missing")

@@ -10,7 +10,7 @@ from functools import partial
 import pandas as pd
 import torch
 
-from ..harness import report
+from ..harness import report, verdicts
 from ..harness.meters import peak_bytes
 from ..harness.options import Options
 from ..harness.store import Results, Row, remembered
@@ -23,11 +23,11 @@ _FIRST_STEPS, _DECAYS, _FIRMNESSES = (0.1, 0.3, 1.0, 3.0), (0.7, 0.85, 0.93, 0.9
 
 
 def _ours(instance: Instance, tol: float | None) -> list[Row]:
-    began = time.perf_counter()
+    began = time.process_time()
     x, result = instance.solved(tol=tol)
     return [
         {
-            "seconds": time.perf_counter() - began,
+            "seconds": time.process_time() - began,
             "converged": result.converged,
             "evaluations": result.evaluations,
             "value": result.value,
@@ -46,12 +46,12 @@ def _gradient_norm(instance: Instance, x: torch.Tensor) -> float:
 
 def _subgradient(instance: Instance, settings: list[float]) -> Row:
     """It is told when it has the planted answer. A constraint's miss counts against its value."""
-    began, error = time.perf_counter(), instance.error or (lambda _: math.inf)
+    began, error = time.process_time(), instance.error or (lambda _: math.inf)
     first, decay, firmness = settings
     x, steps = subgradient.geometric(
         instance, first, decay, firmness, lambda x: error(x) < _PLANTED
     )
-    row = {"seconds": time.perf_counter() - began, "evaluations": steps, "error": error(x)}
+    row = {"seconds": time.process_time() - began, "evaluations": steps, "error": error(x)}
     return row | {"value": float(subgradient.penalised(instance, x, 10.0))}
 
 
@@ -155,5 +155,6 @@ def main(options: Options) -> None:
     PROBLEMS["graphical lasso"].drawn(0).solved()  # torch loads code lazily
     if rows := [_row(name, options) for name in names]:
         report.show(rows, options, "solve")
+    verdicts.show(options)
     if options.wants("scaling"):
         report.show(_scaling(options), options, "solve-scaling", seeds=1)

@@ -23,6 +23,9 @@ class Options:
     text: Path | None = None
     bfloat16: bool = False
     rpn_cg: Path | None = None
+    s2mpj: Path | None = None
+    maros_meszaros: Path | None = None
+    sdplib: Path | None = None
 
     def wants(self, name: str) -> bool:
         return re.search(self.match or "", name) is not None

@@ -26,6 +26,8 @@ from .field import PLAIN, Instance
 # Those that are not smooth, or whose functions take S2MPJ very long.
 _LEFT_OUT = {67, *range(87, 93), 105}
 _MOST_VARIABLES, _MOST_ROWS = 1000, 2000
+_SMOOTH_CLASS = r'classification = "C-C[LQSO]\wR2-\w\w-(\d+)-(\d+)"'  # with variables and rows
+_SMALL, _LONGEST_FILE = 10, 12_000  # a longer file has much data, which S2MPJ is slow to go through
 _NO_BOUND = 1e19
 _FAMILIES = re.compile("theta|mcp|max|gpp|qpG")
 
@@ -65,6 +67,15 @@ def hock_schittkowski(checkout: Path) -> Iterator[tuple[str, Callable[[], Instan
     folder = checkout / "python_problems"
     for number in sorted(set(range(1, 120)) - _LEFT_OUT):
         if (path := folder / f"HS{number}.py").exists():
+            yield path.stem, partial(_nonlinear_program, path)
+
+
+def small_cutest(checkout: Path) -> Iterator[tuple[str, Callable[[], Instance]]]:
+    """The other smooth problems there that have an objective, and a small and fixed size."""
+    for path in sorted((checkout / "python_problems").glob("*.py")):
+        found = re.search(_SMOOTH_CLASS, path.read_text(errors="replace"))
+        is_small = found and max(map(int, found.groups())) <= _SMALL
+        if is_small and not path.stem.startswith("HS") and path.stat().st_size <= _LONGEST_FILE:
             yield path.stem, partial(_nonlinear_program, path)
 
 

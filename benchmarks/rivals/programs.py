@@ -41,8 +41,8 @@ def slsqp(program: Program, start: Array, radius: float = np.inf) -> float:
     return float(found.fun) if is_feasible(program, found.x) else np.nan
 
 
-def clarabel(program: Program, hessian: scipy.sparse.spmatrix) -> tuple[float, float]:
-    """The least value of a quadratic program, and the seconds by Clarabel's own clock."""
+def clarabel(program: Program, hessian: scipy.sparse.spmatrix) -> float:
+    """The least value of a quadratic program."""
     x, origin = cvxpy.Variable(hessian.shape[0]), np.zeros(hessian.shape[0])
     constant, cost = program.objective(origin)
     constraints = []
@@ -54,4 +54,4 @@ def clarabel(program: Program, hessian: scipy.sparse.spmatrix) -> tuple[float, f
     value = cvxpy.quad_form(x, cvxpy.psd_wrap(hessian)) / 2 + cost @ x + constant
     problem = cvxpy.Problem(cvxpy.Minimize(value), constraints)
     problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    return float(problem.value), problem.solver_stats.solve_time
+    return float(problem.value)

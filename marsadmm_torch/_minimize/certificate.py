@@ -86,11 +86,11 @@ def certified(solver: Solver, x: Tensor, multipliers: Tensor, tol: float | None)
     step = torch.minimum(scales.rho.reciprocal(), scales.reaches / rows.tied(multipliers.abs()))
     step = torch.where(rows.is_convex, step, step.minimum(problem.rho.reciprocal()))
     steps = rows.steps(step)
-    if rows.has_direct:  # the multiplier of an entry at a kink takes up the rest of its gradient
+    if rows.has_direct:  # each of these multipliers takes up what it can of its entry's gradient
         is_alone = rows.is_direct & (rows.onto_entries(rows.full(1.0))[rows.places] == 1)
-        rest = gradient[rows.places] * is_alone
-        rest = rest * (rows.prox(c + step * (multipliers - rest), steps) == c)
-        multipliers, gradient = multipliers - rest, gradient - rows.onto_entries(rest)
+        u = c + step * (multipliers - gradient[rows.places])
+        better = multipliers.where(~is_alone, (u - rows.prox(u, steps)) / step)
+        multipliers, gradient = better, gradient + rows.onto_entries(better - multipliers)
     moves = (rows.prox(c + step * multipliers, steps) - c).abs()
     moves = (moves - _ROUNDING * solver.space.eps * (step * multipliers).abs()).clamp_min(0)
     residuals = KKTResiduals(
@@ -125,7 +125,7 @@ def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Me
     energies = own * lengths if own.any() else torch.full_like(x, scales.energy)
     lowest = max(_OF_MEAN * root_mean_square(energies), _OF_MEDIAN * median(energies))
     # The entries of a unit vector have no units of their own.
-    lowest = torch.where(gauge.is_free, lowest, root_mean_square(energies))
+    lowest = space.full(lowest).masked_fill(~gauge.is_free, root_mean_square(energies))
     forces = forces.clamp(lowest / lengths, _MOST * energies.max() / lengths)
     reaches = probes.reaches(harmless_reaches(scales, multipliers)) + rounding * probes.c.abs()
     return _Measures(probes.loss, probes.c, gradient, forces, reaches)

@@ -1,6 +1,7 @@
 """Evidence that a problem has no answer. Without it, a run that finds none has only stalled."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import torch
@@ -10,6 +11,7 @@ from .._solver.ascent import Progress
 from .._solver.lagrangian import Lagrangian, Point, Stop
 from .._solver.rounds import Solver
 from .._solver.scales import root_mean_square
+from .._structure.split import Split
 
 _RUN_OFF, _FARTHEST = 1e9, 1e18  # times the largest entry at the start, or than 1
 _ONWARD = (1e3, 1e6, 1e12, 1e24)  # times the way so far
@@ -53,12 +55,13 @@ class Evidence:
         The constraints must hold there, but for rounding.
         """
         problem, rows, solver = self._problem, self._problem.rows, self._solver
-        has_run = point.x.abs() > math.sqrt(_RUN_OFF) * self._start.abs().clamp_min(1)
-        way = (point.x - self._start) * has_run
+        origin = self._nearest_feasible(point.x) if rows.has_constraints else point.x
+        has_run = origin.abs() > math.sqrt(_RUN_OFF) * self._start.abs().clamp_min(1)
+        way = (origin - self._start) * has_run
         room = solver.space.eps**0.5 * solver.scales.reaches
         values = [point.loss + float(rows.value(point.c))]
         for times in _ONWARD:
-            x = point.x + times * way
+            x = origin + times * way
             try:
                 loss, outputs = problem.forward(x if solver.space.is_flat else solver.space.nearest(x))
             except (ValueError, torch.linalg.LinAlgError):
@@ -101,28 +104,45 @@ class Evidence:
         generator = torch.Generator().manual_seed(0)
         for distance in _STARTS:
             noise = torch.randn(space.size, generator=generator, device="cpu").to(point.x)
-            if not self._least(separation, space.tangent(point.x, distance * noise * scales.sizes)) > 0.5:
+            try:
+                x = space.retract(point.x, space.tangent(point.x, distance * noise * scales.sizes))
+            except (ValueError, torch.linalg.LinAlgError):
+                return False
+            if not (end := self._searched(separation, [], x, lambda own: own.value <= 0.5)):
+                return False
+            if end.value <= 0.5:
                 return False
         return True
 
-    def _least(self, function, move: Tensor) -> float:
-        """The least value that a short search finds, from that far away."""
-        problem, space, x = self._problem, self._solver.space, self._solver.point.x
+    def _nearest_feasible(self, x: Tensor) -> Tensor:
+        """A run that keeps growing never closes its gaps."""
+        space, weights = self._solver.space, self._solver.scales.sizes.reciprocal()
+        splits = [split for split in self._problem.splits if split.is_constraint]
+
+        def distance() -> Tensor:
+            return ((space.joined(space.params) - x) * weights).square().sum()
+
+        end = self._searched(distance, splits, x, lambda own: own.c.equal(own.y))
+        return end.x if end else x
+
+    def _searched(
+        self,
+        loss: Callable[[], Tensor],
+        splits: list[Split],
+        x: Tensor,
+        is_done: Callable[[Point], bool],
+    ) -> Point | None:
+        """Where a short run on another problem ends. None if the budget or the domain allows none."""
+        problem, space = self._problem, self._solver.space
         if not problem.can_afford(_SEARCH_EVALUATIONS):
-            return -math.inf
-        search = Lagrangian(space, function, [], _SEARCH_EVALUATIONS)
+            return None
+        search = Lagrangian(space, loss, splits, _SEARCH_EVALUATIONS)
         search.began, search.max_seconds = problem.began, problem.max_seconds
-        try:
-            start = search.at(space.retract(x, move)) or search.at(x)
-        except (ValueError, torch.linalg.LinAlgError):
-            start = search.at(x)
-        if start is None:
-            return -math.inf
-        solver = Solver(search, start, space.eps)
-        with suppress(Stop):
-            solver.begin()
-            for _ in solver.rounds():
-                if solver.point.value <= 0.5 or not solver.descent.gain:
-                    break
+        solver = None
+        with suppress(Stop, ValueError):
+            if start := search.at(x):
+                solver = Solver(search, start, 100 * space.eps)
+                solver.begin()
+                any(is_done(solver.point) for _ in solver.rounds())
         problem.evaluations += search.evaluations
-        return solver.point.value if problem.seconds() <= problem.max_seconds else -math.inf
+        return solver.point if solver and problem.seconds() <= problem.max_seconds else None

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import Any
+from typing import Any, TypeGuard
 
 from .._solver.ascent import Progress
 from .._solver.guess import Preconditioner
@@ -19,6 +19,9 @@ from .resume import resume, state_of
 
 _GAP_MARGIN = 3.0  # closing the gaps moves x, which costs stationarity
 _RESERVE = 2  # evaluations that are kept for the returned point
+_FAR, _FLAT = 1e3, 0.01  # after such growth, the slope must be this share of that on the way
+_RETRY = 1.25  # times the evaluations at the last one that failed
+_FRESH = 0.03  # if x has moved less, the scales need not be measured again for a certificate
 _TIGHTEST = 30.0  # a certificate that fails lowers a goal by at most this factor
 
 
@@ -39,6 +42,7 @@ class Run:
         problem.rows.start_ramp(first.c)
         self._spent = resume(self.solver, start) if start else 0
         self._may_be_solved = bool(start and start.converged)
+        self._first, self._retry_at = first, math.inf
         self._history: list[dict[str, float]] = []
         self._best, self._best_value = self.solver.point, self._value(self.solver.point)
 
@@ -61,83 +65,86 @@ class Run:
                 estimate = self._estimate(progress)
                 self._keep_if_best(estimate.value)
                 self._record(estimate)
-                if found := self._attempt(progress):
-                    return self._returned(found, "converged")
-                evidence.check(progress)
                 if callback:
                     problem.space.write(solver.point.x)
                     if callback(self._result(estimate, "running", "running")):
                         raise Stop("stopped", "the callback asked to stop")
                     problem.rows.reread()
+                if found := self._attempt(progress):
+                    return self._returned(found, "converged")
+                evidence.check(progress)
         except Stop as stop:
             return self._given_up(stop)
         raise AssertionError("the rounds are endless")
 
     def _attempt(self, progress: Progress) -> Certificate | None:
         """A certificate that meets `tol`. If one is tried and does not, the goals are lowered."""
-        solver, tol = self.solver, self._tol
-        is_near = progress.stationarity <= self._goal and progress.gap <= solver.ascent.goal
-        if not (is_near and self._problem.rows.progress == 1 and self._has_settled()):
+        solver, ascent, problem, tol = self.solver, self.solver.ascent, self._problem, self._tol
+        is_near = progress.stationarity <= self._goal and progress.gap <= ascent.goal
+        # The lowered goals may be more than is needed, and out of reach.
+        is_late = problem.evaluations > self._retry_at and max(progress.stationarity, progress.gap) <= tol
+        # In a flat valley, small residuals do not show that the next step promises nothing.
+        little = tol * (abs(solver.point.value) + tol * solver.scales.total_energy())
+        if not ((is_near or is_late) and solver.descent.gain <= little and problem.rows.progress == 1):
             return None
-        if solver.moved() > 0.03:
+        if solver.moved() > _FRESH:
             solver.measure()
         found = self._certificate(solver.point)
         if T.LOG: print("cert", found and found.residuals)
-        if self._meets_tol(found):
+        if self._holds(found):
             return found
+        self._retry_at = _RETRY * problem.evaluations
         now, residuals = solver.progress(), found.residuals if found else [2 * tol] * 3
-        if residuals[0] > tol:
-            self._goal = min(self._goal, now.stationarity) / min(2 * residuals[0] / tol, _TIGHTEST)
-        if (worst := max(residuals if self._problem.rows.has_direct else residuals[1:])) > tol:
-            goal = min(solver.ascent.goal, now.gap) / min(2 * worst / tol, _TIGHTEST)
-            solver.ascent.goal = max(goal, solver.space.eps)
-        self._goal = max(self._goal, solver.space.eps)
+        if is_near and residuals[0] > tol:
+            self._goal = self._lowered(min(self._goal, now.stationarity), residuals[0])
+        # Closing the gap of a term on x itself moves x, which shows in the stationarity.
+        if is_near and (worst := max(residuals if problem.rows.has_direct else residuals[1:])) > tol:
+            ascent.goal = self._lowered(min(ascent.goal, now.gap), worst)
         return None
 
-    def _has_settled(self) -> bool:
-        """Whether the next step promises nothing. In a flat valley, small residuals do not show that."""
-        solver, tol = self.solver, self._tol
-        return solver.descent.gain <= tol * (abs(solver.point.value) + tol * solver.scales.total_energy())
+    def _lowered(self, goal: float, residual: float) -> float:
+        return max(goal / min(2 * residual / self._tol, _TIGHTEST), self.solver.space.eps)
 
     def _certificate(self, point: Point) -> Certificate | None:
         """With as much structure as meets `tol`, or else as the domain allows."""
-        solver, tol = self.solver, self._tol
-        now = solver.progress()
-        dust = min(tol, 10 * max(now.gap, now.stationarity, 100 * solver.space.eps))
-        exact, dusted, found = structured(solver, point, tol), None, None
-        if not self._problem.rows.has_maps:
-            if self._meets_tol(found := certified(solver, exact, point.pull, tol)):
-                return found
-        if not (dusted := structured(solver, point, tol, dust)).equal(exact):
-            if self._meets_tol(other := certified(solver, dusted, point.pull, tol)):
-                return other
-        if self._problem.rows.has_maps:
-            found = certified(solver, exact, point.pull, tol)
+        solver, tol, has_maps = self.solver, self._tol, self._problem.rows.has_maps
+        noise = 10 * max(solver.progress().gap, 100 * solver.space.eps)
+        exact = structured(solver, point, tol)
+        found = None if has_maps else certified(solver, exact, point.pull, tol)
+        if self._holds(found):
+            return found
+        dusted = structured(solver, point, tol, min(tol, noise) if has_maps else tol)
+        other = None if dusted.equal(exact) else certified(solver, dusted, point.pull, tol)
+        if self._holds(other):
+            return other
+        found = certified(solver, exact, point.pull, tol) if has_maps else found
         return found or certified(solver, point.x, point.pull, tol)
 
-    def _meets_tol(self, found: Certificate | None) -> bool:
-        return found is not None and max(found.residuals) <= self._tol
+    def _holds(self, found: Certificate | None) -> TypeGuard[Certificate]:
+        """Where x has grown a lot, so has its rounding. Then the way there must have flattened."""
+        point, first = self.solver.point, self._first
+        if found is None or max(found.residuals) > self._tol:
+            return False
+        has_grown = point.x.abs().max() > _FAR * first.x.abs().max()
+        slope = -point.gradient.dot(point.x - first.x)
+        return not (has_grown and slope > _FLAT * abs(first.value - point.value) + self._tol * abs(point.value))
 
     def _given_up(self, stop: Stop) -> Result:
-        solver, problem, status, message = self.solver, self._problem, stop.status, str(stop)
+        solver, problem, found = self.solver, self._problem, None
         self._keep_if_best(self._value(solver.point))
-        best, found = self._best, None
-        if status == "stalled":  # rounding may have kept the solver's own goals out of reach
+        best = self._best
+        if stop.status == "stalled":  # rounding may have kept the solver's own goals out of reach
             with suppress(Stop):
                 solver.measure()
-                if self._meets_tol(found := self._certificate(solver.point)) and self._has_settled():
-                    return self._returned(found, "converged")
-                found = found if best is solver.point else self._certificate(best)
+                for point in [solver.point] * (best is not solver.point) + [best]:
+                    if self._holds(found := self._certificate(point)):
+                        return self._returned(found, "converged")
         problem.max_evaluations = problem.max_seconds = math.inf
-        if not found and status != "noisy" and solver.has_begun:
+        if not found and stop.status != "noisy" and solver.has_begun:
             found = certified(solver, structured(solver, best, self._tol), best.pull, None)
             found = found or certified(solver, best.x, best.pull, None)
-        found = found or Certificate(best.x, self._best_value, KKTResiduals(*[math.inf] * 3), best.pull)
-        if status == "stalled" and found.residuals.feasibility > max(self._tol, found.residuals.stationarity * 1e-3):
-            misses = (problem.rows.projected(best.c) - best.c).abs() / solver.scales.reaches
-            if misses.any():
-                message = f"no step brings {problem.name_of(misses)} nearer to being met. It may be infeasible, or another start may meet it"
-        return self._returned(found, status, message)
+        unknown = Certificate(best.x, self._best_value, KKTResiduals(*[math.inf] * 3), best.pull)
+        return self._returned(found or unknown, stop.status, str(stop))
 
     def _value(self, point: Point) -> float:
         """Without the terms whose g has no value."""
@@ -186,7 +193,7 @@ class Run:
             state_of(self.solver, found.x, self._spent + problem.evaluations),
         )
 
-    def _returned(self, found: Any, status: str, message: str = "") -> Result:
+    def _returned(self, found: Certificate, status: str, message: str = "") -> Result:
         self._problem.space.write(found.x)
         self._record(found)
         message = message or f"converged: all residuals are at most {self._tol:g}"

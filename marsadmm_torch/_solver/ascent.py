@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._geometry import geometry_of
+from .._penalties.counts import Count
 from .._structure.split import Split
 from .lagrangian import Lagrangian, Point
 from .tune import T
@@ -13,6 +15,7 @@ FIRMEST = 1e12
 # Each rho starts at so many times its unit. Much less for a weighted term, and x circles between
 # its kinks. A stiff curved set slows L-BFGS, but not Newton, who also keeps x out of a bound's far side.
 _WEIGHTED, _SET, _SET_BEHIND_A_FUNCTION = T.FIRM, T.DSET, T.SET
+_SET_ON_A_MANIFOLD = T.MSET
 _NEWTON_SET, _NEWTON_BOX = T.NSET, T.BOX
 
 _FALL = T.FALL  # of what there was to gain at a round's start: what it may leave
@@ -52,7 +55,8 @@ class Ascent:
     def __init__(self, problem: Lagrangian, goal: float, firmness: float, is_newton: bool) -> None:
         self._problem, self.goal = problem, goal
         firsts = [firmness * _first_firmness(split, is_newton) for split in problem.splits]
-        self.first_firmness = self.firmness = problem.rows.spread(firsts)
+        self._finest = max(goal / problem.space.eps / 4, firmness * _WEIGHTED)  # rho magnifies rounding
+        self.first_firmness = self.firmness = problem.rows.spread(firsts).clamp_max(self._finest)
         self._is_kinked = problem.rows.is_direct | ~problem.rows.is_set
         self._ascent: Tensor | None = None
         self._looseness = self._loosest = _LOOSE if self._is_kinked.all() else T.LOOSE2
@@ -60,7 +64,7 @@ class Ascent:
 
     def turn_to_newton(self) -> None:
         if self._ascent is not None:
-            self.firmness = self.firmness.clamp(T.RLOW, T.RESET)
+            self.firmness = self.firmness.clamp(T.RLOW, min(T.RESET, self._finest))
 
     def is_due(self, point: Point, gain: float, first: float, is_newton: bool) -> bool:
         """Whether what x can still gain is little beside what this step would give."""
@@ -129,6 +133,10 @@ class Ascent:
 def _first_firmness(split: Split, is_newton: bool) -> float:
     if not split.is_constraint:
         return _WEIGHTED
+    if isinstance(split.penalty, Count):
+        return T.COUNT
+    if split.is_direct and geometry_of(split.param).compact:
+        return _SET_ON_A_MANIFOLD
     if is_newton and split.is_convex:
         return _NEWTON_BOX if split.is_direct and split.is_box() else _NEWTON_SET
     return _SET if split.is_direct or not split.is_convex else _SET_BEHIND_A_FUNCTION

@@ -10,7 +10,7 @@ from torch import Tensor
 from .lagrangian import Lagrangian
 
 _SEED = 726_413  # with a usual one, the first probe would be the user's own first draw
-_PROBES = 4
+_PROBES, _FINE_PROBES = 4, 16  # a count compares entries, and so needs their units more exactly
 _TRIES = 3
 _FAR = 0.1  # of a move: so far away, a row's curvature shows
 _FLAT, _FLATTEST = 10.0, 1e3  # that far, a row changes by so many times what its derivative says
@@ -42,6 +42,7 @@ class Probes:
         pull: Tensor | None = None,
     ) -> None:
         self._problem, self._generator = problem, torch.Generator().manual_seed(_SEED)
+        self._count = _FINE_PROBES if problem.rows.has_counts else _PROBES
         samples = []
         for signs in self._signs(x):
             move = problem.space.tangent(x, signs * lengths)
@@ -82,7 +83,7 @@ class Probes:
 
     def _signs(self, like: Tensor) -> Iterator[Tensor]:
         """Their sizes vary, since sums of few signs are often exactly 0."""
-        for _ in range(_PROBES):
+        for _ in range(self._count):
             u = torch.rand(len(like), generator=self._generator, device="cpu").sub_(0.5)
             yield u.sign().mul_(0.5).add_(u, alpha=1.9).to(like)
 
@@ -111,7 +112,7 @@ class Probes:
 
 def _typical(samples: Iterable[Tensor], like: Tensor) -> Tensor:
     """Their root mean square, with no overflow. What is not finite counts as 0."""
-    total = torch.zeros_like(like)
-    for sample in samples:
+    total, count = torch.zeros_like(like), 1
+    for count, sample in enumerate(samples, 1):  # noqa: B007
         total.hypot_(sample.nan_to_num(0.0, 0.0, 0.0))
-    return total / math.sqrt(_PROBES)
+    return total / math.sqrt(count)

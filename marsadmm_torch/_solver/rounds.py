@@ -17,6 +17,7 @@ _JUMP, _NEWTON_JUMP = 4.0, 40.0  # the most by which rho grows at once: more wou
 _PLUNGE = 1e3  # times the energy: a round that falls further has found a pole outside its sets
 _MOVED, _FIRMER, _OLDER, _YOUNG = T.MOVED, 8.0, 4, 200  # so much, and the scales are measured anew
 _RAMP = T.RAMP  # each round leaves this share of a count's zeros still to come
+_STUCK = 2  # rounds that change nothing
 _IDLE = 500  # evaluations, beyond as many again as the run has had
 
 
@@ -53,6 +54,7 @@ class Solver:
         """Endless, unless it raises `Stop`."""
         problem, descent, ascent = self.problem, self.descent, self.ascent
         least, gained_at, work = math.inf, problem.evaluations, problem.evaluations
+        stuck = 0
         while True:
             if descent.turns_to_newton() and T.RESET:
                 ascent.turn_to_newton()
@@ -75,13 +77,11 @@ class Solver:
             work += max(problem.evaluations - spent, 5)  # a round that finds no step counts too
             if self._fell(start, self.point) or worst < least / 2:
                 least, gained_at = min(least, worst), work
-            can_firm = now.gap > max(now.stationarity, ascent.goal) and ascent.firmness.max() < FIRMEST
-            if work > (4 if can_firm else 2) * gained_at + _IDLE * (10 if can_firm else 1):
-                raise Stop(
-                    "stalled",
-                    "no step lowers the objective any more. Either rounding is in the way, or the "
-                    "loss is not smooth here: a kink belongs in a term",
-                )
+            stuck = stuck + 1 if self.point is start and now.gap <= ascent.goal else 0
+            is_missed = now.gap > max(now.stationarity, ascent.goal)
+            can_firm = is_missed and ascent.firmness.max() < FIRMEST
+            if stuck > _STUCK or work > 2 * gained_at + _IDLE * (10 if can_firm else 1):
+                raise Stop("stalled", self._why_stalled(now))
             if problem.rows.ramp(_RAMP):
                 self._set(self.point.pull, _JUMP)
                 least, ascent.last = math.inf, Round(self.point, now, True, True)
@@ -105,6 +105,18 @@ class Solver:
         gaps = (point.c - point.y).abs() / scales.reaches
         gap = gaps.max().item() if len(gaps) else 0.0
         return Progress(stationarity, gaps, gap, root_mean_square(gaps))
+
+    def _why_stalled(self, now: Progress) -> str:
+        misses = now.gaps * self.problem.rows.is_constraint
+        if len(misses) and misses.max() > math.sqrt(self.ascent.goal):
+            return (
+                f"no step brings {self.problem.name_of(misses)} nearer to being met. It may be "
+                "infeasible, or another start may meet it"
+            )
+        return (
+            "no step lowers the objective any more. Either rounding is in the way, or the loss is "
+            "not smooth here: a kink belongs in a term"
+        )
 
     def _is_stale(self) -> bool:
         rows, (_, firmness, evaluations) = self.problem.rows, self._measured
@@ -130,7 +142,7 @@ class Solver:
         is_lost = has_plunged and before.gap < 3 and gaps.max() > ascent.goal
         if not (is_far or is_lost) or ascent.firmness.max() > FIRMEST:
             return False
-        ascent.firmness = ascent.firmness * torch.where(rows.is_constraint, _JUMP, 1.0)
+        ascent.firmness = ascent.firmness.where(~rows.is_constraint, _JUMP * ascent.firmness)
         return True
 
     def _set(self, multiplier: Tensor, jump: float) -> None:

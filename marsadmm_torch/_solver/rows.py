@@ -40,6 +40,7 @@ class Rows(Flat):
         direct = [first is not None for first in firsts]
         self.has_direct, self.has_maps = any(direct), not all(direct)
         self.has_constraints = any(split.is_constraint for split in splits)
+        self.has_counts = any(isinstance(split.penalty, Count) for split in splits)
         self.is_direct = self.flags(direct)
         self.is_set = self.flags([split.is_set for split in splits])
         self.is_convex = self.flags([split.is_convex for split in splits])

@@ -70,6 +70,7 @@ class Gauge:
         self.is_free = self._fixed == 0  # no manifold fixes its size
         self.lengths = space.spread([e or n**-0.5 for e, n in zip(entries, space.lengths)])
         self.largest, self._widths = x.abs(), problem.rows.widths()
+        self._noise = T.FINE if problem.rows.has_counts else _NOISE
         self.scales: Scales | None = None
 
     def sizes(self, x: Tensor) -> Tensor:
@@ -95,7 +96,7 @@ class Gauge:
             mismatch = mismatch.where(~self.is_free, (self.lengths / bounded).square())
             misses = median((rows.projected(point.c) - point.c).abs() / scales.reaches)
             is_short = is_first and misses > _TOO_SHORT and bool(self.is_free.any())
-            if not passes_left or (mismatch.max() < _SETTLED * mismatch.min() and not is_short):
+            if not passes_left or (mismatch.max() < self._noise**T.A * mismatch.min() and not is_short):
                 break
             self.scales = None if is_short else scales
             if is_short:
@@ -141,9 +142,10 @@ class Gauge:
         parts = [bent / (usual or 1.0), steep, shares / crowd, probes.turning * lengths]
         found = torch.stack(parts).amax(0)
         found = torch.where(found > 0, found / (median(found) or 1.0), 1.0)
-        mismatch = clear_part(found.clamp(1 / _WIDEST, _WIDEST), _NOISE)
+        mismatch = clear_part(found.clamp(1 / _WIDEST, _WIDEST), self._noise)
 
-        rho = energy / reaches.square() / torch.where(rows.is_direct, 1.0, crowd)
+        rho = energy / reaches.square()
+        rho = rho.where(rows.is_direct, rho / crowd)
         rho = torch.where(rows.is_direct & (pulls > 0), rho.minimum(T.OVER * pulls / reaches), rho)
         forces = (energy * sizes / squares).maximum(probes.gradient.abs())
         scales = Scales(lengths, sizes, energy, forces, curved / squares, shares, reaches, rho)

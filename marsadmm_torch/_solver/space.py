@@ -110,7 +110,10 @@ def _retracted(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
         return geometry.retract(x, u)
     if type(geometry.manifold) is geoopt.SymmetricPositiveDefinite:
         return _on_spd(x, u)
-    return geometry.manifold.retr(x, u)  # ours would check the result at a cost, or hide a failure
+    moved = geometry.manifold.retr(x, u)  # ours would check the result at a cost, or hide a failure
+    if any(isinstance(own, geoopt.Lorentz) for own in geometry.manifold.modules()):
+        return x + (moved - geometry.manifold.retr(x, 0 * u))  # even that moves x by 5e-9
+    return moved
 
 
 def _on_spd(x: Tensor, u: Tensor) -> Tensor:

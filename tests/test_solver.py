@@ -1,0 +1,335 @@
+"""The solver on stiff problems, its local minima, and `start` and `preconditioner`."""
+
+import pickle
+from functools import partial
+from pathlib import Path
+
+import geoopt
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from helpers import STIEFEL, assert_near, point
+from sklearn.linear_model import Lasso, OrthogonalMatchingPursuit
+
+import marsadmm_torch as m
+from benchmarks.problems import stiff
+from benchmarks.problems.field import PROBLEMS
+from marsadmm_torch import L1, Box, NonNegative, Result, Simplex, Sparsity, minimize
+from marsadmm_torch._kernels import compiled
+from marsadmm_torch._solver.memory import Memory
+from marsadmm_torch._solver.space import Space
+
+pytestmark = pytest.mark.usefixtures("double")
+
+
+def lasso(rows=40, columns=80):
+    design = torch.randn(rows, columns) + 0.5 * torch.randn(rows, 1)
+    response, x = design[:, :5].sum(1) + 0.1 * torch.randn(rows), torch.zeros(columns)
+
+    def best(weight):
+        model = Lasso(weight, fit_intercept=False, tol=1e-13, max_iter=10**6)
+        return torch.tensor(model.fit(design.cpu(), response.cpu()).coef_)
+
+    return x.requires_grad_(), lambda: (design @ x - response).square().mean() / 2, best
+
+
+@pytest.mark.parametrize("n", [15, 100])
+def test_a_condition_of_1e10_that_no_diagonal_cures(n):
+    basis = torch.linalg.qr(torch.randn(n, n)).Q
+    root, target = torch.logspace(0, 5, n)[:, None] * basis, torch.randn(n)
+    x = torch.zeros(n, requires_grad=True)
+    result = minimize(lambda: (root @ (x - target)).square().sum() + 1, x)
+    assert result.converged and result.evaluations < 1500
+    assert_near(x, target, 1e-3)
+
+
+def test_a_degenerate_linear_program_in_raw_units():
+    units, row_units = 10 ** (4 * torch.rand(60)), 10 ** (4 * torch.rand(30, 1))
+    matrix = torch.randn(30, 60) * (torch.rand(30, 60) < 0.2) * row_units / units
+    target, cost = matrix @ (units * (torch.rand(60) < 0.3)), torch.rand(60) / units
+    x = torch.zeros(60, requires_grad=True)
+    terms = [(Box(target, target), lambda: matrix @ x)]
+    result = minimize(lambda: cost @ x, x, NonNegative(), terms=terms)
+    best = scipy.optimize.linprog(cost.cpu(), A_eq=matrix.cpu(), b_eq=target.cpu())
+    assert result.converged and result.evaluations < 2000
+    assert result.value == pytest.approx(best.fun, rel=1e-7)
+
+
+def test_a_large_problem_with_a_few_stiff_directions():
+    instance = stiff.poisson_lasso(1e-5, 50, 2100)
+    x, result = instance.solved()
+    (gradient,) = torch.autograd.grad(instance.smooth(x := x.clone().requires_grad_()), x)
+    scaled = -gradient / instance.terms[0][0].weight
+    assert result.converged and result.evaluations < 4000
+    assert scaled.abs().max() < 1 + 1e-4
+    assert_near(scaled[x != 0], x[x != 0].sign(), 1e-4)
+
+
+def test_a_function_with_no_second_derivative():
+    class Rosenbrock(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            context.gradient = x.new_tensor(scipy.optimize.rosen_der(x.numpy(force=True)))
+            return x.new_tensor(scipy.optimize.rosen(x.numpy(force=True)))
+
+        @staticmethod
+        @torch.autograd.function.once_differentiable
+        def backward(context, seed):
+            return seed * context.gradient
+
+    x = torch.zeros(6, requires_grad=True)
+    assert minimize(lambda: Rosenbrock.apply(x), x).converged
+    assert_near(x, torch.ones(6), 1e-8)
+
+
+def test_a_pole_just_outside_a_bound():
+    x = torch.ones(2, requires_grad=True)
+    result = minimize(lambda: (x.reciprocal() + 1e4 * x).sum(), x, Box(1e-4, 10))
+    assert result.converged
+    assert_near(x, torch.full((2,), 0.01), 1e-9)
+
+
+@pytest.mark.parametrize("is_precision", [True, False])
+def test_spd_in_raw_units(is_precision):
+    table = torch.randn(200, 12) @ (torch.eye(12) + 0.3 * torch.randn(12, 12))
+    covariance = (table * torch.logspace(-2.5, 2.5, 12)).T.cov()
+    x = geoopt.ManifoldParameter(torch.eye(12), geoopt.SymmetricPositiveDefinite())
+
+    def loss():
+        precision = x if is_precision else x.inverse()
+        return (covariance * precision).sum() - precision.logdet()
+
+    result = minimize(loss, x)
+    assert result.converged and result.evaluations < 400
+    assert result.value == pytest.approx(12 + covariance.logdet().item(), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        m.GroupLasso(0.7),
+        m.NuclearNorm(0.7),
+        m.MCP(0.7),
+        m.Huber(0.7),
+        m.ElasticNet(0.7, 0.1),
+        m.SparseGroupLasso(0.7, 0.3),
+        m.Shifted(L1(0.7), 0.2),
+    ],
+    ids=lambda own: type(own).__name__,
+)
+def test_each_slice_may_take_its_own_step(penalty):
+    u, steps = torch.randn(4, 3, 2), torch.tensor([0.1, 0.5, 1, 4])
+    apart = torch.stack([penalty.prox(*own) for own in zip(u, steps.tolist())])
+    assert_near(penalty.prox(u, steps[:, None, None]), apart, 1e-12)
+
+
+def test_a_users_penalty_gets_one_step():
+    class Own(L1):
+        is_constraint, is_convex = False, True
+        separates = L1.separates
+
+        def prox(self, u, step):
+            return super().prox(u, float(step))
+
+    x, loss, best = lasso()
+    assert minimize(loss, x, m.Shifted(Own(0.05), 0.0)).converged
+    assert_near(x, best(0.05), 1e-6)
+
+
+def test_a_count_does_as_well_as_a_greedy_search():
+    ratios = []
+    for _ in range(5):
+        design = (torch.randn(60, 100) + torch.randn(60, 1)) * torch.randn(100).exp()
+        response = design @ (torch.randn(100) / design.std(0) * torch.rand(100) ** 6)
+        x = torch.zeros(100, requires_grad=True)
+        result = minimize(
+            partial(lambda x, a, b: (a @ x - b).square().sum(), x, design, response),
+            x,
+            Sparsity(keep=8),
+        )
+        scaled = (design / design.norm(dim=0)).cpu().numpy()
+        greedy = OrthogonalMatchingPursuit(n_nonzero_coefs=8, fit_intercept=False)
+        residual = greedy.fit(scaled, response.cpu()).predict(scaled) - response.cpu().numpy()
+        assert result.converged and x.count_nonzero() == 8
+        ratios.append(result.value / (residual**2).sum())
+    assert np.median(ratios) < 1.1
+
+
+def test_a_count_holds_when_the_budget_ends_before_its_ramp():
+    x, loss, _ = lasso()
+    result = minimize(loss, x, Sparsity(keep=5), max_evaluations=60)
+    assert result.status == "budget" and x.count_nonzero() == 5
+
+
+def test_clusters_of_unequal_scale_with_overlapping_features():
+    labels, found = torch.arange(90) % 5, 0
+    centres = torch.rand(5, 30) * (torch.rand(5, 30) < 0.5) * torch.logspace(0, 0.6, 5)[:, None]
+    points = centres[labels] * (0.5 + torch.rand(90, 1)) + 0.03 * torch.rand(90, 30)
+    for _ in range(8):
+        x = point(STIEFEL, 90, 5)
+        assert minimize(lambda x=x: -(points.T @ x).square().sum(), x, NonNegative()).converged
+        found += torch.equal(x.argmax(1)[:, None] == x.argmax(1), labels[:, None] == labels)
+    assert found >= 7
+
+
+def test_a_path_of_weights():
+    (x, loss, best), result, warm, cold = lasso(), None, 0, 0
+    for weight in 0.5 * 0.8 ** np.arange(8):
+        result, before = minimize(loss, x, L1(weight), start=result), x.detach().clone()
+        assert result.converged
+        assert_near(x, best(weight), 1e-6)
+        x.data.zero_()
+        warm, cold = warm + result.evaluations, cold + minimize(loss, x, L1(weight)).evaluations
+        x.data.copy_(before)
+    assert warm < cold
+
+
+@pytest.mark.parametrize("name", ["sparse CCA", "linear program", "assignment", "dictionary"])
+def test_a_run_that_is_cut_goes_on(name):
+    instance = PROBLEMS[name].drawn(0)
+    best, whole = instance.solved()
+    result = None
+    for _ in range(6):
+        instance.start, result = instance.solved(start=result, max_evaluations=max(whole.evaluations // 3, 150))
+        if (result := pickle.loads(pickle.dumps(result))).status != "budget":
+            break
+    assert result.converged and result.value == pytest.approx(whole.value, rel=1e-6)
+    again = instance.solved(start=result)[1]
+    assert again.converged and again.evaluations <= 30
+
+
+def test_the_parameters_count_if_they_were_changed():
+    x = torch.tensor([3.0], requires_grad=True)
+    result = minimize(lambda: (x.square() - 1).square().sum(), x, max_evaluations=12)
+    x.data.fill_(-3)
+    assert result.status == "budget"
+    assert minimize(lambda: (x.square() - 1).square().sum(), x, start=result).converged
+    assert x.item() == pytest.approx(-1)
+
+
+def test_a_bound_may_be_relaxed_after_an_infeasible_run():
+    x = torch.zeros(4, requires_grad=True)
+
+    def solve(most, start=None):
+        terms = [(Box(upper=most), x.sum)]
+        return minimize(lambda: (x - 2).square().sum(), x, Box(1, 3), terms=terms, start=start)
+
+    first = solve(2.0)
+    assert first.status == "infeasible" and solve(6.0, first).converged
+    assert_near(x, torch.full((4,), 1.5), 1e-7)
+
+
+def test_a_start_of_another_problem_changes_nothing():
+    x, other = torch.ones(3, requires_grad=True), torch.ones(4, requires_grad=True)
+    result = minimize(lambda: other.square().sum(), other, L1())
+    for start, error in ((result, "shapes"), ("result", "must be a Result")):
+        with pytest.raises((TypeError, ValueError), match=error):
+            minimize(lambda: x.square().sum(), x, L1(), start=start)
+    with pytest.raises(ValueError, match="multipliers"):
+        minimize(lambda: other.square().sum(), other, [L1(), Simplex()], start=result)
+    assert (x == 1).all()
+
+
+def test_results_of_release_0_5_load_and_go_on():
+    """Each is of |x - (3, -2, 0.1)|^2 / 2 + |x|_1, with the x that its run left."""
+    saved = pickle.loads((Path(__file__).parent / "fixtures" / "results_5.pickle").read_bytes())
+    assert {"converged", "budget", "stopped", "noisy", "infeasible"} <= set(saved)
+    for status, (start, x) in saved.items():
+        assert isinstance(start, Result) and start.status == status and "value" in repr(start)
+        x, target = x.to(torch.get_default_device()).requires_grad_(), torch.tensor([3, -2, 0.1])
+        if len(start.multipliers) == 1:
+            assert minimize(lambda: (x - target).square().sum() / 2, x, L1(), start=start).converged  # noqa: B023
+            assert_near(x, torch.tensor([2.0, -1, 0]), 1e-7)
+
+
+def test_a_weight_that_a_callback_changes_counts():
+    (x, loss, best), penalty = lasso(), L1(0.5)
+    assert minimize(loss, x, penalty, callback=lambda _: setattr(penalty, "weight", 0.05)).converged
+    assert_near(x, best(0.05), 1e-6)
+
+
+def laplacian(n):
+    return n * n * (2 * torch.eye(n) - torch.ones(n - 1).diag(1) - torch.ones(n - 1).diag(-1))
+
+
+def test_a_preconditioned_eigenproblem():
+    matrix, x = laplacian(700), point(STIEFEL, 700, 3)
+    inverse = matrix.inverse()
+    result = minimize(lambda: (x * (matrix @ x)).sum(), x, preconditioner=inverse.matmul)
+    assert result.converged and result.evaluations < 150
+    assert result.value == pytest.approx(torch.linalg.eigvalsh(matrix)[:3].sum().item(), rel=1e-9)
+
+
+def test_a_preconditioner_for_one_group_beside_a_bound():
+    matrix, x, y = laplacian(150), torch.zeros(150, requires_grad=True), torch.zeros(3)
+    calls, inverse = [], matrix.inverse()
+    groups = [
+        {"params": x, "penalty": Box(upper=0.1), "preconditioner": lambda u: calls.append(u) or inverse @ u},
+        {"params": y.requires_grad_()},
+    ]
+    result = minimize(lambda: x @ matrix @ x / 2 - x.sum() + (y - 1).square().sum(), groups)
+    slack = 1 - matrix @ x
+    assert result.converged and len(calls) > 5 and x.max() == 0.1
+    assert slack.min() > -1e-5 and slack[x < 0.1].max() < 1e-5
+    assert_near(y, torch.ones(3), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("preconditioner", "message"),
+    [(2.0, "must be a function"), (torch.sum, "shape"), (torch.neg, "positive definite")],
+)
+def test_a_bad_preconditioner_changes_nothing(preconditioner, message):
+    x = torch.ones(3, requires_grad=True)
+    with pytest.raises((TypeError, ValueError), match=message):
+        minimize(lambda: x.square().sum(), x, preconditioner=preconditioner)
+    assert (x == 1).all()
+
+
+@pytest.mark.parametrize("budget", [4, 9, 20, 45])
+def test_no_budget_is_overdrawn(budget):
+    calls, (x, loss, _) = [], lasso(10, 15)
+    result = minimize(lambda: calls.append(0) or loss(), x, L1(0.1), max_evaluations=budget)
+    assert len(calls) == result.evaluations <= budget and result.status == "budget"
+
+
+def test_the_work_is_linear_in_the_number_of_parameters():
+    class Counted(m.GroupLasso):
+        is_constraint, is_convex, calls = False, True, 0
+
+        def prox(self, u, step):
+            Counted.calls += 1
+            return super().prox(u, step)
+
+    def calls(count):
+        params, before = [torch.randn(3, requires_grad=True) for _ in range(count)], Counted.calls
+        minimize(lambda: torch.cat(params).square().sum(), params, Counted(), max_seconds=0)
+        return Counted.calls - before
+
+    assert calls(200) <= 10 * calls(20) <= 10 * 20 * 6
+
+
+@pytest.mark.parametrize("instructions", ["baseline", "avx2", "avx512"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("shape", [(1, 1), (37, 5), (2, 3, 20, 20), (70, 33)])
+def test_the_kernels_agree_in_the_solver(monkeypatch, instructions, dtype, shape):
+    """The compiled routines, against torch's operators and BFGS's formula."""
+    x = geoopt.ManifoldParameter(STIEFEL.random(*shape).to(dtype), STIEFEL)
+    steps, u = torch.randn(140, x.numel(), dtype=dtype), 0.1 * torch.randn(x.numel(), dtype=dtype)
+    changes, found = steps * torch.linspace(1, 3, x.numel(), dtype=dtype), []
+    compiled.configure(instructions)
+    try:
+        for native in (compiled.native, None):
+            with monkeypatch.context() as patch:
+                patch.setattr(compiled, "native", native)
+                space, memory = Space([x]), Memory(u, dtype)
+                for step, change in zip(steps, changes):
+                    memory.add(step, change, step.dot(change).item(), 0.5)
+                tangent = space.tangent(space.read(), u)
+                direction = memory.direction(u, lambda v: 2 * v)
+                found.append(torch.stack([tangent, space.retract(space.read(), tangent), direction]))
+                secant = -memory.direction(changes[-1], lambda v: 2 * v)
+                assert_near(secant, steps[-1], 1e-4)
+    finally:
+        compiled.configure()
+    assert_near(*found, 1e-11 if dtype is torch.float64 else 1e-4)
