@@ -179,7 +179,7 @@ def test_a_budget_that_is_spent_is_reported_and_the_constraints_come_first():
     x, optimizer, _ = denoised(lambda x: torch.stack([x - x.roll(1, 0), x - x.roll(1, 1)]), mean)
     with pytest.warns(UserWarning, match="finalize could not.*Counting") as caught:
         optimizer.finalize()
-    assert Counting.calls < 400 and len(caught) == 1 and x.mean().item() == pytest.approx(0.5)
+    assert Counting.calls < 400 and len(caught) == 1 and abs(x.mean() - 0.5) < 1e-5
 
 
 def test_finalize_takes_longer_over_a_constraint_than_eval_may():

@@ -80,7 +80,9 @@ def test_least_squares_with_incomes_and_years(dtype, columns):
     table[:, 0], table[:, 1], table[:, 2] = 5e4 * (1 + 0.3 * table[:, 0]), 2000 + 9 * table[:, 1], 1
     spreads = table.std(0).clamp_min(1)
     response = ((table - table.mean(0)) / spreads).sum(1) + 0.1 * torch.randn(400)
-    fitted = table @ torch.linalg.lstsq(table / spreads, response[:, None]).solution[:, 0].div(spreads)
+    fitted = table @ torch.linalg.lstsq(table / spreads, response[:, None]).solution[:, 0].div(
+        spreads
+    )
     least = (fitted - response).square().mean().item()
     x, table, response = torch.randn(columns, dtype=dtype), table.to(dtype), response.to(dtype)
     result = minimize(lambda: (table @ x - response).square().mean(), x.requires_grad_())

@@ -24,7 +24,12 @@ def show(rows: list[Row], options: Options, name: str, seeds: int | None = None)
     print(f"\n{table}\n")
     flags: Row = {"dataset": options.dataset, "match": options.match, "budget": options.budget}
     flags |= {"model": options.model, "text": options.text}
-    checkouts = ("rpn-cg", "s2mpj", "maros-meszaros", "sdplib")  # their paths are of no use to others
+    checkouts = (
+        "rpn-cg",
+        "s2mpj",
+        "maros-meszaros",
+        "sdplib",
+    )  # their paths are of no use to others
     flags |= {flag: getattr(options, flag.replace("-", "_")) and "FOLDER" for flag in checkouts}
     given = "".join(f" --{flag} {shlex.quote(str(v))}" for flag, v in flags.items() if v)
     given += " --bfloat16" * options.bfloat16 + " --quick" * options.quick

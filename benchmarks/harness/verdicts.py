@@ -1,4 +1,4 @@
-"""`minimize` on public test sets and on stiff problems, with each verdict checked by another judge."""
+"""`minimize` on public test sets and on stiff problems, with another judge of each verdict."""
 
 import math
 import statistics
@@ -84,7 +84,9 @@ def _by_the_multipliers(instance: Instance, x: Tensor, result: Result) -> Findin
     total = sum((u * own).sum() for (_, u), own in zip(images, result.multipliers))
     (force,) = torch.autograd.grad(instance.smooth(x) + total, x)  # type: ignore[misc]
     weight = instance.terms[0][0].weight
-    moves = [g.prox(u + m / weight, 1 / weight) - u for (g, u), m in zip(images, result.multipliers)]
+    moves = [
+        g.prox(u + m / weight, 1 / weight) - u for (g, u), m in zip(images, result.multipliers)
+    ]
     holds = all(own.abs().max() <= 1e-4 for own in (force / weight, *moves))
     return Finding(holds, holds)
 
@@ -97,7 +99,10 @@ def _stiff(options: Options) -> Iterator[tuple[str, Callable[[], Instance]]]:
     except MissingDataError as error:
         print(f"sparse CCA is left out: {error}")
     for share in (1e-2, 1e-4, 1e-6):
-        yield f"Poisson lasso, {share:.0e} of the largest weight", partial(stiff.poisson_lasso, share)
+        yield (
+            f"Poisson lasso, {share:.0e} of the largest weight",
+            partial(stiff.poisson_lasso, share),
+        )
 
 
 def _suites(options: Options) -> Iterator[Suite]:
@@ -107,7 +112,9 @@ def _suites(options: Options) -> Iterator[Suite]:
             print(f"{checkout} is left out: it has none of the problems")
         return problems
 
-    yield Suite("Hock and Schittkowski", found(public.hock_schittkowski, options.s2mpj), _by_slsqp, 10)
+    yield Suite(
+        "Hock and Schittkowski", found(public.hock_schittkowski, options.s2mpj), _by_slsqp, 10
+    )
     yield Suite("other small CUTEst", found(public.small_cutest, options.s2mpj), _by_slsqp, 10)
     quadratic = found(public.maros_meszaros, options.maros_meszaros)
     yield Suite("Maros and Mészáros", quadratic, _by_clarabel, 5)
@@ -149,7 +156,11 @@ def _detail(run: pd.Series) -> Row:
     reference = "" if pd.isna(run.reference) else f"{run.reference:.8g}"
     row = {"set": run["set"], "problem": run.problem, "variables": run.variables}
     row |= {"status": run.status + ", falsely" * bool(run["false"]), "evaluations": run.evaluations}
-    return row | {"seconds": f"{run.seconds:.2g}", "value": f"{run.value:.8g}", "reference": reference}
+    return row | {
+        "seconds": f"{run.seconds:.2g}",
+        "value": f"{run.value:.8g}",
+        "reference": reference,
+    }
 
 
 def show(options: Options) -> None:

@@ -98,7 +98,9 @@ def _nonlinear_program(path: Path) -> Instance:
 
     limits = (problem.clower.ravel(), problem.cupper.ravel()) if has_rows else (none, none)
     program = Program(objective, rows, (problem.xlower.ravel(), problem.xupper.ravel()), limits)
-    recorded = re.findall(r"^#\s*LO SOLTN\S*\s+([-+]?[\d.]+(?:[DdEe][-+]?\d+)?)", path.read_text(), re.M)
+    recorded = re.findall(
+        r"^#\s*LO SOLTN\S*\s+([-+]?[\d.]+(?:[DdEe][-+]?\d+)?)", path.read_text(), re.M
+    )
     return Instance(
         PLAIN,
         torch.tensor(problem.x0.ravel()),
@@ -207,6 +209,8 @@ def _traces(k: Array, i: Array, j: Array, values: Array, n: int) -> Callable[[Te
             products = (y @ y.T).view(-1).index_select(0, places)
         else:
             products = (y.index_select(0, left) * y.index_select(0, right)).sum(1)
-        return zeros.index_add(0, owners, torch.cat([weights * products, *(own(y)[None] for own in forms)]))
+        return zeros.index_add(
+            0, owners, torch.cat([weights * products, *(own(y)[None] for own in forms)])
+        )
 
     return traces

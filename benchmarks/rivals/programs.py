@@ -16,12 +16,13 @@ def is_feasible(program: Program, x: Array) -> bool:
     values, jacobian = program.rows(x)
     pairs = ((x, abs(x), program.bounds), (values, abs(jacobian) @ abs(x), program.row_bounds))
     return all(
-        (abs(u - u.clip(*bounds)) <= _MET * np.maximum(sizes, 1)).all() for u, sizes, bounds in pairs
+        (abs(u - u.clip(*bounds)) <= _MET * np.maximum(sizes, 1)).all()
+        for u, sizes, bounds in pairs
     )
 
 
 def slsqp(program: Program, start: Array, radius: float = np.inf) -> float:
-    """The value that it reaches within that share of each entry's size. NaN if it is not feasible."""
+    """Its value within that share of each entry's size. NaN if its point is not feasible."""
     room = radius * np.maximum(abs(start), 1)
     lower, upper = program.bounds
     bounds = scipy.optimize.Bounds(*((start + own).clip(lower, upper) for own in (-room, room)))
@@ -46,12 +47,15 @@ def clarabel(program: Program, hessian: scipy.sparse.spmatrix) -> float:
     x, origin = cvxpy.Variable(hessian.shape[0]), np.zeros(hessian.shape[0])
     constant, cost = program.objective(origin)
     constraints = []
-    for u, (lower, upper) in ((x, program.bounds), (program.rows(origin)[1] @ x, program.row_bounds)):
+    for u, (lower, upper) in (
+        (x, program.bounds),
+        (program.rows(origin)[1] @ x, program.row_bounds),
+    ):
         equal = lower == upper
         above, below = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
         found = (u[equal] == lower[equal], u[above] >= lower[above], u[below] <= upper[below])
         constraints += [own for own in found if own.size]
     value = cvxpy.quad_form(x, cvxpy.psd_wrap(hessian)) / 2 + cost @ x + constant
     problem = cvxpy.Problem(cvxpy.Minimize(value), constraints)
-    problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    return float(problem.value)
+    least = problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    return float(least)

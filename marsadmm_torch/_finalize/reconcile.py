@@ -21,7 +21,8 @@ from .._solver.space import Space
 from .._structure.misses import largest_over, row_sizes, tied_dims, typical_entry
 from .._structure.split import Split
 
-_FIRMNESS = 10.0
+_FIRMNESS = 50.0  # of each rho. The point is near its answer, and need not slide over kinks
+_HOPELESS = 1e4  # if rho grows so much and no gap halves, more of it would only fling the point
 _ZOOM = 2.0**-10  # so near a kink, a concave penalty is a cone
 _LIKE_ROWS = 1 / 8  # of the largest row of a constraint: those above it are not scaled
 
@@ -32,18 +33,19 @@ class _Tilted:
     def __init__(self, split: Split, scales: Tensor | None) -> None:
         self.split, self.scales = split, scales
         self.tilt = 0.0 if split.multiplier is None else split.multiplier
-        is_concave = stated(split.penalty, "is_convex") is False and not split.is_constraint
-        self.kinks = split.kinks() if is_concave else None
+        self.is_convex = stated(split.penalty, "is_convex")
+        is_concave = self.is_convex is False and not split.is_constraint
+        self.flags = split.kinks() if is_concave else None
 
     def prox(self, u: Tensor, step: float) -> Tensor:
         split, scales = self.split, self.scales
         if scales is not None:
             return split.prox((u + step * self.tilt * scales) * scales, 0.0) / scales
-        if self.kinks is None:
+        if self.flags is None:
             return split.prox(u + step * self.tilt, step)
         # A concave g would fall away from y. The cone at each of its kinks takes its place.
         near = split.prox(split.y + _ZOOM * (u + step * self.tilt - split.y), _ZOOM * step)
-        return torch.where(self.kinks, split.y + (near - split.y) / _ZOOM, u)
+        return torch.where(self.flags, split.y + (near - split.y) / _ZOOM, u)
 
 
 def reconciled(
@@ -74,10 +76,14 @@ def _nearest(solver: Solver) -> Point:
     best, least = solver.point, math.inf
     try:
         solver.begin()
+        halved, firmest = math.inf, math.inf
         for progress in solver.rounds():
+            firmness = solver.ascent.firmness.max().item()
+            if progress.typical_gap < halved / 2:
+                halved, firmest = progress.typical_gap, _HOPELESS * firmness
             if progress.typical_gap < least:
                 best, least = solver.point, progress.typical_gap
-            if least <= solver.space.eps:
+            if least <= solver.space.eps or firmness > firmest:
                 break
     except Stop:
         if solver.has_begun and solver.point is not best and solver.progress().typical_gap < least:

@@ -20,7 +20,6 @@ from .._structure.joining import clamps_of, joined, pinned_by
 from .._structure.residuals import KKTResiduals
 from .._structure.split import Split
 from .._tensors import dot
-from .._solver.tune import T
 
 _NODES = 64  # of the quadrature for a g that has no value
 _BENT = 3e-3  # of x: the force that such a move would meet counts as one that must cancel
@@ -53,32 +52,40 @@ def structured(solver: Solver, point: Point, tol: float, dust: float = 0.0) -> T
     """
     problem, space, scales = solver.problem, solver.space, solver.scales
     direct: dict[int, list[Split]] = {}
-    ends = point.y if problem.rows.progress == 1 else problem.rows.projected(point.y)
+    ends = point.y if problem.rows.ramp.progress == 1 else problem.rows.projected(point.y)
     for split, y in zip(problem.splits, problem.rows.parts(ends)):
         if split.is_direct:
             direct.setdefault(id(split.param), []).append(replace(split, y=y.to(split.y.dtype)))
     kept = space.parts((point.x.abs() >= dust * scales.sizes).to(space.dtype))
-    # To get back onto its manifold, x may move by what costs a tenth of `tol` in stationarity.
-    leeways = space.cut(tol * scales.forces / (scales.curvature + scales.forces / scales.sizes) / 10)
+    # To get back onto its manifold, x may move by what costs a hundredth of `tol` in stationarity.
+    leeways = space.cut(
+        tol * scales.forces / (scales.curvature + scales.forces / scales.sizes) / 100
+    )
     parts = space.parts(point.x)
     for index, (param, geometry) in enumerate(zip(space.params, space.geometries)):
         own, x = direct.get(id(param), []), parts[index].to(param.dtype)
         zeros = kept[index] == 0 if dust and not geometry.is_generic else None
         if own or (zeros is not None and zeros.any()):
-            leeway = math.inf if geometry.is_plain else float(leeways[index].max()) * T.LEE
+            leeway = math.inf if geometry.is_plain else float(leeways[index].max())
             pins = pinned_by(own, x, zeros)
-            parts[index] = joined(manifold_of(param), geometry, x, pins, clamps_of(own), leeway).point
+            parts[index] = joined(
+                manifold_of(param), geometry, x, pins, clamps_of(own), leeway
+            ).point
     return space.joined(parts)
 
 
-def certified(solver: Solver, x: Tensor, multipliers: Tensor, tol: float | None) -> Certificate | None:
+def certified(
+    solver: Solver, x: Tensor, multipliers: Tensor, tol: float | None
+) -> Certificate | None:
     """Of x, with the multipliers of a point beside it. None if x is outside the domain.
 
     With no `tol`, it is an estimate in the solver's own units, for one evaluation.
     """
     problem, rows, scales = solver.problem, solver.problem.rows, solver.scales
     try:
-        found = _measured(solver, x, multipliers, tol) if tol else _estimated(solver, x, multipliers)
+        found = (
+            _measured(solver, x, multipliers, tol) if tol else _estimated(solver, x, multipliers)
+        )
     except torch.linalg.LinAlgError:
         return None
     c, gradient = found.c, found.gradient
@@ -125,8 +132,8 @@ def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Me
     energies = own * lengths if own.any() else torch.full_like(x, scales.energy)
     lowest = max(_OF_MEAN * root_mean_square(energies), _OF_MEDIAN * median(energies))
     # The entries of a unit vector have no units of their own.
-    lowest = space.full(lowest).masked_fill(~gauge.is_free, root_mean_square(energies))
-    forces = forces.clamp(lowest / lengths, _MOST * energies.max() / lengths)
+    floor = space.full(lowest).masked_fill(~gauge.is_free, root_mean_square(energies))
+    forces = forces.clamp(floor / lengths, _MOST * energies.max() / lengths)
     reaches = probes.reaches(harmless_reaches(scales, multipliers)) + rounding * probes.c.abs()
     return _Measures(probes.loss, probes.c, gradient, forces, reaches)
 

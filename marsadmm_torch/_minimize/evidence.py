@@ -25,7 +25,7 @@ class Evidence:
     def __init__(self, solver: Solver) -> None:
         self._solver, self._problem, self._start = solver, solver.problem, solver.point.x
         self._first_size = max(self._start.abs().max().item(), 1.0)
-        self._infeasible_at, self._unbounded_at = _SEARCH_EVALUATIONS, _RUN_OFF
+        self._infeasible_at, self._unbounded_at = 0, _RUN_OFF
 
     def check(self, progress: Progress) -> None:
         solver, problem, point = self._solver, self._problem, self._solver.point
@@ -39,14 +39,16 @@ class Evidence:
                 )
             if growth > _FARTHEST:
                 raise Stop("stalled", "the parameters run off, and there may be no minimum")
-        is_missed = problem.rows.has_constraints and progress.gap > solver.ascent.goal
+        least = max(solver.ascent.goal, 0.9 * solver.ascent.last.progress.gap)
+        is_missed = problem.rows.has_constraints and progress.gap > least
         if is_missed and problem.evaluations >= self._infeasible_at and self._separates(point):
             misses = (problem.rows.projected(point.c) - point.c).abs()
             shares = misses * point.pull.abs()
             raise Stop(
                 "infeasible",
-                f"the problem is infeasible, as far as a search can tell: {problem.name_of(shares)} "
-                f"is missed by {misses[shares.argmax()]:.2g}, however hard it is enforced",
+                f"the problem is infeasible, as far as a search can tell: "
+                f"{problem.name_of(shares)} is missed by {misses[shares.argmax()]:.2g}, however "
+                "hard it is enforced",
             )
 
     def _falls_for_ever(self, point: Point) -> bool:
@@ -63,7 +65,9 @@ class Evidence:
         for times in _ONWARD:
             x = origin + times * way
             try:
-                loss, outputs = problem.forward(x if solver.space.is_flat else solver.space.nearest(x))
+                loss, outputs = problem.forward(
+                    x if solver.space.is_flat else solver.space.nearest(x)
+                )
             except (ValueError, torch.linalg.LinAlgError):
                 return False
             c = problem.image(outputs)
@@ -71,7 +75,10 @@ class Evidence:
             if math.isnan(value) or not c.isfinite().all():  # an overflow
                 return len(values) > 2
             least_fall = 0.9 * (values[-2] - values[-1]) if values[1:] else 0.0
-            if not value < values[-1] - least_fall or ((rows.projected(c) - c).abs() > times * room).any():
+            if (
+                not value < values[-1] - least_fall
+                or ((rows.projected(c) - c).abs() > times * room).any()
+            ):
                 return False
             if value == -math.inf:
                 break
@@ -81,17 +88,25 @@ class Evidence:
     def _separates(self, point: Point) -> bool:
         """Farkas's lemma: whether <m, c(x) - y> is positive for all x within a great distance.
 
-        m is normal to the convex sets at y, so that is at most 0 wherever c(x) is in them. Its least
-        value is sought from several starts, as c need not be linear.
+        m is normal to the convex sets at y, so that is at most 0 wherever c(x) is in them. Its
+        least value is sought from several starts, as c need not be linear.
         """
-        solver, problem, rows, space = self._solver, self._problem, self._problem.rows, self._solver.space
+        solver, problem, rows, space = (
+            self._solver,
+            self._problem,
+            self._problem.rows,
+            self._solver.space,
+        )
         normal = point.pull * (rows.is_constraint & rows.is_convex)
         margin, scales = normal.dot(point.c - point.y).item(), solver.scales
         radius = space.eps**-0.4
         # Until the multipliers dwarf the objective, its slope is in the way.
         if not margin > (1e3 if space.is_bounded else radius) * scales.total_energy():
             return False
-        if not root_mean_square(((point.c - point.y) / scales.reaches)[normal != 0]) > space.eps**0.5:
+        if (
+            not root_mean_square(((point.c - point.y) / scales.reaches)[normal != 0])
+            > space.eps**0.5
+        ):
             return False
         self._infeasible_at = 2 * problem.evaluations
         weights = (radius * space.size**0.5 * scales.sizes).reciprocal()
@@ -132,7 +147,7 @@ class Evidence:
         x: Tensor,
         is_done: Callable[[Point], bool],
     ) -> Point | None:
-        """Where a short run on another problem ends. None if the budget or the domain allows none."""
+        """Where a short run on another problem ends. None if there can be none."""
         problem, space = self._problem, self._solver.space
         if not problem.can_afford(_SEARCH_EVALUATIONS):
             return None

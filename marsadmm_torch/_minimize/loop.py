@@ -10,7 +10,6 @@ from .._solver.ascent import Progress
 from .._solver.guess import Preconditioner
 from .._solver.lagrangian import Lagrangian, Point, Stop
 from .._solver.rounds import Solver
-from .._solver.tune import T
 from .._structure.residuals import KKTResiduals
 from .certificate import Certificate, certified, structured
 from .evidence import Evidence
@@ -26,7 +25,7 @@ _TIGHTEST = 30.0  # a certificate that fails lowers a goal by at most this facto
 
 
 class Run:
-    """The solver's own residuals say when to try for a certificate, and only that gives a verdict."""
+    """The solver's own residuals only say when to try for a certificate."""
 
     def __init__(
         self,
@@ -36,10 +35,14 @@ class Run:
         preconditioners: Sequence[Preconditioner | None],
         start: Result | None,
     ) -> None:
-        goal = max(tol / _GAP_MARGIN, problem.space.eps)
+        goal = max(tol / (_GAP_MARGIN if problem.rows.has_direct else 1.2), problem.space.eps)
         self.solver = Solver(problem, first, goal, preconditioners=preconditioners)
-        self._problem, self._tol, self._goal = problem, tol, tol if problem.space.is_bounded else tol / 3
-        problem.rows.start_ramp(first.c)
+        self._problem, self._tol, self._goal = (
+            problem,
+            tol,
+            tol if problem.space.is_bounded else tol / 3,
+        )
+        problem.rows.ramp.start(problem.rows.parts(first.c))
         self._spent = resume(self.solver, start) if start else 0
         self._may_be_solved = bool(start and start.converged)
         self._first, self._retry_at = first, math.inf
@@ -82,15 +85,20 @@ class Run:
         solver, ascent, problem, tol = self.solver, self.solver.ascent, self._problem, self._tol
         is_near = progress.stationarity <= self._goal and progress.gap <= ascent.goal
         # The lowered goals may be more than is needed, and out of reach.
-        is_late = problem.evaluations > self._retry_at and max(progress.stationarity, progress.gap) <= tol
+        is_late = (
+            problem.evaluations > self._retry_at and max(progress.stationarity, progress.gap) <= tol
+        )
         # In a flat valley, small residuals do not show that the next step promises nothing.
         little = tol * (abs(solver.point.value) + tol * solver.scales.total_energy())
-        if not ((is_near or is_late) and solver.descent.gain <= little and problem.rows.progress == 1):
+        if not (
+            (is_near or is_late)
+            and solver.descent.gain <= little
+            and problem.rows.ramp.progress == 1
+        ):
             return None
         if solver.moved() > _FRESH:
             solver.measure()
         found = self._certificate(solver.point)
-        if T.LOG: print("cert", found and found.residuals)
         if self._holds(found):
             return found
         self._retry_at = _RETRY * problem.evaluations
@@ -98,7 +106,10 @@ class Run:
         if is_near and residuals[0] > tol:
             self._goal = self._lowered(min(self._goal, now.stationarity), residuals[0])
         # Closing the gap of a term on x itself moves x, which shows in the stationarity.
-        if is_near and (worst := max(residuals if problem.rows.has_direct else residuals[1:])) > tol:
+        if (
+            is_near
+            and (worst := max(residuals if problem.rows.has_direct else residuals[1:])) > tol
+        ):
             ascent.goal = self._lowered(min(ascent.goal, now.gap), worst)
         return None
 
@@ -127,7 +138,10 @@ class Run:
             return False
         has_grown = point.x.abs().max() > _FAR * first.x.abs().max()
         slope = -point.gradient.dot(point.x - first.x)
-        return not (has_grown and slope > _FLAT * abs(first.value - point.value) + self._tol * abs(point.value))
+        return not (
+            has_grown
+            and slope > _FLAT * abs(first.value - point.value) + self._tol * abs(point.value)
+        )
 
     def _given_up(self, stop: Stop) -> Result:
         solver, problem, found = self.solver, self._problem, None

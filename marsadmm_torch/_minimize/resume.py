@@ -23,7 +23,7 @@ def state_of(solver: Solver, returned: Tensor, spent: int) -> dict[str, Any]:
         "firmness": solver.ascent.firmness,
         "lengths": solver.gauge.lengths,
         "largest": solver.gauge.largest,
-        "progress": solver.problem.rows.progress,
+        "progress": solver.problem.rows.ramp.progress,
         "evaluations": spent,
     }
 
@@ -50,7 +50,9 @@ def resume(solver: Solver, start: Result) -> int:
         return 0
     multiplier = problem.rows.joined([own.detach().to(x.device) for own in start.multipliers]).to(x)
     if start._state and start._state["shapes"] == [tuple(p.shape) for p in solver.space.params]:
-        state = {k: own.to(x) if isinstance(own, Tensor) else own for k, own in start._state.items()}
+        state: dict[str, Any] = {
+            k: own.to(x) if isinstance(own, Tensor) else own for k, own in start._state.items()
+        }
         solver.gauge.lengths = state["lengths"]
         solver.gauge.largest = state["largest"].maximum(x.abs())
         solver.ascent.firmness = state["firmness"].minimum(_FIRMEST * solver.ascent.first_firmness)
@@ -59,7 +61,7 @@ def resume(solver: Solver, start: Result) -> int:
         if start.status in _CUT_SHORT and is_untouched.all():
             x, multiplier, spent = state["x"], state["multiplier"], state["evaluations"]
             solver.ascent.firmness = state["firmness"]
-            problem.rows.progress = state["progress"]
+            problem.rows.ramp.progress = state["progress"]
             solver.descent.credit(spent)
     problem.set(multiplier.nan_to_num(0.0, 0.0, 0.0), problem.rho)
     solver.descent.point = problem.at(x) or solver.point

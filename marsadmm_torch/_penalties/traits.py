@@ -43,7 +43,9 @@ def takes_steps_by_slice(penalty: Any) -> bool:
     """Whether its prox takes a step for each slice that it treats apart. The package's own do."""
     owner = next((own for own in type(penalty).__mro__ if "prox" in vars(own)), object)
     wrapped = [own for own in getattr(penalty, "__dict__", {}).values() if hasattr(own, "prox")]
-    return owner.__module__.startswith(f"{__package__}.") and all(map(takes_steps_by_slice, wrapped))
+    return owner.__module__.startswith(f"{__package__}.") and all(
+        map(takes_steps_by_slice, wrapped)
+    )
 
 
 def is_entrywise(penalty: Any, ndim: int) -> bool:

@@ -2,30 +2,35 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._geometry import geometry_of
-from .._penalties.counts import Count
 from .._structure.split import Split
 from .lagrangian import Lagrangian, Point
-from .tune import T
 
 FIRMEST = 1e12
-# Each rho starts at so many times its unit. Much less for a weighted term, and x circles between
-# its kinks. A stiff curved set slows L-BFGS, but not Newton, who also keeps x out of a bound's far side.
-_WEIGHTED, _SET, _SET_BEHIND_A_FUNCTION = T.FIRM, T.DSET, T.SET
-_SET_ON_A_MANIFOLD = T.MSET
-_NEWTON_SET, _NEWTON_BOX = T.NSET, T.BOX
 
-_FALL = T.FALL  # of what there was to gain at a round's start: what it may leave
-_LOOSE, _TIGHT, _TIGHTEST = T.LOOSE, T.NLOOSE, T.TIGHT  # and of what the multipliers' step gives
+# The first firmness of each kind of term.
+_WEIGHTED = 20.0  # much less, and x circles between the kinks
+_SET = 10.0
+_SET_BEHIND_A_FUNCTION = 1.5  # L-BFGS crawls along a stiff and curved valley
+_SET_ON_A_MANIFOLD = 0.02  # the loss, and not the start, is to choose among the local minima
+_NEWTON_SET, _NEWTON_BOX = 100.0, 1e4  # the loss may have a pole just beyond a bound
+
+# What a round may leave to gain: a share of what there was at its start, or else a share of what
+# the step on the multipliers gives.
+_FALL = 3e-3
+_LOOSE, _LOOSE_ON_A_SET, _TIGHT, _TIGHTEST = 0.1, 0.03, 1e-2, 1e-4
+
 _NEAR, _FAR, _ASTRAY = 1e-5, 1e-2, 0.1  # gaps
-_STALL, _NEWTON_STALL = T.STALL, T.NSTALL  # a gap that falls to no less than this share has stalled
-_GROWTH, _NEWTON_GROWTH = T.GROWTH, T.NGROW  # of rho, while it does
-_PARALLEL, _ONWARD = 0.9, T.ONWARD  # a cosine, and how often drifting multipliers repeat their move
-_STEADY = T.STEADY  # the most by which a row's ascent changes, if it keeps its way
-_LAG = T.LAG  # gaps that are this share of the stationarity show that rho is in the way
+_STALL, _NEWTON_STALL = 0.4, 0.25  # a gap that falls to no less than this share has stalled
+_GROWTH, _NEWTON_GROWTH = 1.35, 10.0  # of rho, while it does
+_ROW_GROWTH = 0.7  # the share that is added to that for the row that is missed most
+_STEADY = 0.5  # the most by which a row's ascent changes, if it keeps its way
+_PARALLEL, _ONWARD = 0.9, 3.0  # a cosine, and how often drifting multipliers repeat their move
+# Gaps under these shares of the stationarity show that rho is in the way. Then it drops.
+_LAG, _LAG_IF_FINISHED, _NEWTON_LAG = 0.05, 6e-4, 1e-2
+_DROP, _LOWEST = 1.5, 0.2  # the latter of its first
 
 
 class Progress(NamedTuple):
@@ -52,19 +57,24 @@ class Ascent:
         firmness: Each row's rho, in the unit that the scales give it.
     """
 
-    def __init__(self, problem: Lagrangian, goal: float, firmness: float, is_newton: bool) -> None:
+    def __init__(
+        self, problem: Lagrangian, goal: float, firmness: float | None, is_newton: bool
+    ) -> None:
         self._problem, self.goal = problem, goal
-        firsts = [firmness * _first_firmness(split, is_newton) for split in problem.splits]
-        self._finest = max(goal / problem.space.eps / 4, firmness * _WEIGHTED)  # rho magnifies rounding
+        firsts = [firmness or _first_firmness(split, is_newton) for split in problem.splits]
+        self._finest = max(
+            goal / problem.space.eps / 4, firmness or _WEIGHTED
+        )  # rho magnifies rounding
         self.first_firmness = self.firmness = problem.rows.spread(firsts).clamp_max(self._finest)
         self._is_kinked = problem.rows.is_direct | ~problem.rows.is_set
         self._ascent: Tensor | None = None
-        self._looseness = self._loosest = _LOOSE if self._is_kinked.all() else T.LOOSE2
+        self._looseness = self._loosest = _LOOSE if self._is_kinked.all() else _LOOSE_ON_A_SET
         self.last: Round
 
     def turn_to_newton(self) -> None:
+        """L-BFGS may have let rho run away while it made no headway."""
         if self._ascent is not None:
-            self.firmness = self.firmness.clamp(T.RLOW, min(T.RESET, self._finest))
+            self.firmness = self.firmness.clamp(_SET, min(10 * _NEWTON_SET, self._finest))
 
     def is_due(self, point: Point, gain: float, first: float, is_newton: bool) -> bool:
         """Whether what x can still gain is little beside what this step would give."""
@@ -80,7 +90,8 @@ class Ascent:
     def step(self, now: Round, is_newton: bool) -> Tensor:
         """Returns the next multipliers."""
         multiplier = self._after_newton(now) if is_newton else self._after_lbfgs(now)
-        self.firmness, self.last = self.firmness.clamp_max(FIRMEST), now
+        most = self._finest if now.progress.gap <= self.goal else FIRMEST
+        self.firmness, self.last = self.firmness.clamp_max(most), now
         return multiplier
 
     def _after_newton(self, now: Round) -> Tensor:
@@ -89,14 +100,13 @@ class Ascent:
         gaps = rows.tied(progress.gaps)
         if now.is_finished:
             stalls = (gaps > _NEWTON_STALL * rows.tied(before.gaps)) & (gaps > self.goal)
-            growth = (_NEWTON_GROWTH * (gaps / progress.gap) ** T.B).clamp_min(1)
-            self.firmness = self.firmness.where(~stalls, growth * self.firmness)
-        lags = progress.gap < 1e-2 * progress.stationarity
+            self.firmness = self.firmness.where(~stalls, _NEWTON_GROWTH * self.firmness)
+        lags = progress.gap < _NEWTON_LAG * progress.stationarity
         if lags and progress.stationarity > before.stationarity / 2:
             least = self.first_firmness.minimum(self.firmness)
             self.firmness = (self.firmness / _NEWTON_GROWTH).maximum(least)
         is_rough = not now.is_finished and progress.gap < progress.stationarity
-        is_rough |= progress.typical_gap > T.ASTRAY
+        is_rough |= progress.typical_gap > _ASTRAY
         self._ascent = now.point.pull - self._problem.multiplier
         return self._problem.multiplier if is_rough else now.point.pull
 
@@ -106,12 +116,22 @@ class Ascent:
         After that, a gap that stalls either swings, which a larger rho cures, or keeps its way.
         Then the dual is flat, and the multipliers go ever faster that way.
         """
-        problem, rows, progress, last = self._problem, self._problem.rows, now.progress, self._ascent
+        problem, rows, progress, last = (
+            self._problem,
+            self._problem.rows,
+            now.progress,
+            self._ascent,
+        )
         multiplier, typical = now.point.pull, progress.typical_gap
         ascent = self._ascent = (multiplier - problem.multiplier) * problem.rho.rsqrt()
-        if not now.is_finished and progress.gap < _LAG * progress.stationarity:
+        lags = (
+            progress.gap < (_LAG_IF_FINISHED if now.is_finished else _LAG) * progress.stationarity
+        )
+        if lags:
             shares = rows.tied(progress.gaps) / (progress.gap or 1.0)
-            self.firmness = (self.firmness * T.DROP ** (shares - 1)).clamp_min(T.LEAST)
+            self.firmness = (self.firmness * _DROP ** (shares - 1)).maximum(
+                _LOWEST * self.first_firmness
+            )
         stalls = not now.has_fallen and typical > _STALL * self.last.progress.typical_gap
         self._looseness = _TIGHTEST if stalls and typical < _NEAR else self._loosest
         if progress.gap <= self.goal:
@@ -119,24 +139,27 @@ class Ascent:
         if last is None or not stalls:
             return multiplier
         drifts = ascent.dot(last) > _PARALLEL * ascent.norm() * last.norm()
-        if not drifts or typical > _FAR:
+        if not lags and (not drifts or typical > _FAR):
             self.firmness = self.firmness.where(~self._is_kinked, _GROWTH * self.firmness)
-        if now.is_finished:  # the rows that are missed most grow by up to twice
+        if now.is_finished and not lags:
             shares = rows.tied(progress.gaps) / progress.gap
             if rows.has_maps:  # there a rough x makes gaps too, which swing
                 is_steady = rows.tied((ascent - last).abs()) < _STEADY * rows.tied(ascent.abs())
                 shares = shares * (rows.is_direct | is_steady)
-            self.firmness = self.firmness * (1 + T.ROWWISE * shares)
-        return multiplier.lerp(self.last.point.pull, -_ONWARD) if drifts else multiplier
+            self.firmness = self.firmness * (1 + _ROW_GROWTH * shares)
+        if not drifts:
+            return multiplier
+        onward = multiplier.lerp(self.last.point.pull, -_ONWARD)
+        return onward.where(rows.is_convex | ~rows.is_constraint, multiplier)
 
 
 def _first_firmness(split: Split, is_newton: bool) -> float:
     if not split.is_constraint:
         return _WEIGHTED
-    if isinstance(split.penalty, Count):
-        return T.COUNT
+    if not split.is_convex:
+        return _SET
     if split.is_direct and geometry_of(split.param).compact:
         return _SET_ON_A_MANIFOLD
-    if is_newton and split.is_convex:
+    if is_newton:
         return _NEWTON_BOX if split.is_direct and split.is_box() else _NEWTON_SET
-    return _SET if split.is_direct or not split.is_convex else _SET_BEHIND_A_FUNCTION
+    return _SET if split.is_direct else _SET_BEHIND_A_FUNCTION

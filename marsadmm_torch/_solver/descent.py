@@ -11,10 +11,9 @@ from .memory import Memory
 from .newton import Model, cost_of_newton
 from .scales import Scales
 from .search import Line, line_search
-from .tune import T
 
-_STEPS = T.STEPS  # the most in a round
-_FOLLOWED = T.EVERY  # the guess follows the kinks at every so many steps
+_STEPS = 40  # the most in a round
+_FOLLOWED = 3  # the guess follows the kinks at every so many steps
 _LONGEST, _LONGEST_IF_BOUNDED, _OUTGROWN = 10.0, 0.5, 5.0  # times the size of x
 _BENT = 0.05  # a longer step changes a manifold's metric, and so what the pairs mean
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-12  # times the stiffness
@@ -48,7 +47,7 @@ class Descent:
         """Notes whether at its rate so far the run would take longer than Newton steps."""
         left = math.log(max(residual, goal) / goal)
         gone = max(-math.log(goal) - left, 1e-3)
-        self._is_slow = (self._credit + self._problem.evaluations) * left / gone >= T.PAYS * self._cost
+        self._is_slow = (self._credit + self._problem.evaluations) * left / gone >= 2 * self._cost
 
     def return_to(self, point: Point) -> None:
         """It forgets what it has learnt beyond."""
@@ -69,7 +68,7 @@ class Descent:
         self.guess.measured(scales, self.point)
 
     def run(self, is_enough: Callable[[Point, float, float, bool], bool]) -> bool:
-        """Until `is_enough` of the present and the first gain. Returns False if it ran out of steps."""
+        """Returns False if its steps ran out before `is_enough`, of the present and first gain."""
         problem, space, first = self._problem, self._problem.space, 0.0
         self._damping = min(self._damping, _FIRST_DAMPING)
         noise = space.eps**0.6 * (abs(self.point.value) + self._scales.total_energy())
@@ -91,7 +90,13 @@ class Descent:
                 end = line_search(problem, point, Line(direction, slope, trial, longest), noise)
             if end is None or end.x.equal(point.x):
                 self.gain = 0.0
-                if self.model and self.model.x is not point.x and not self.memory.pairs and first and count == 0:
+                if (
+                    self.model
+                    and self.model.x is not point.x
+                    and not self.memory.pairs
+                    and first
+                    and count == 0
+                ):
                     self.model.is_stale = True
                 if not self.memory.pairs:
                     return True
@@ -118,8 +123,9 @@ class Descent:
                 self.memory.clear()
         elif not count and self.guess.renew(point):
             self.memory.clear()
-        elif problem.space.has_metric or (problem.rows.has_direct and not count % _FOLLOWED):
+        elif problem.rows.has_direct and not count % _FOLLOWED:
             self.guess.follow(point)
+        self.guess.x = point.x
 
     def _learn(self, end: Point, length: float) -> None:
         """From a step along a direction of that length."""
@@ -129,12 +135,12 @@ class Descent:
             model.check(start, end)
             taken = vector_norm(step * self._weights).item() / length
             if taken > 0.5 and not (model.is_stale and memory.pairs):
-                self._damping = max(self._damping / T.MUDOWN, _LEAST_DAMPING)
+                self._damping = max(self._damping / 4, _LEAST_DAMPING)
             elif taken < 0.1 and not memory.pairs:
-                self._damping *= T.MUUP
+                self._damping *= 2
         curvature = step.dot(change).item()
         square = curvature if model else change.dot(self.guess.solve(change)).item()
-        if not model and self._problem.space.bend(start.x, step) > _BENT:
+        if not model and length > _BENT**2 and self._problem.space.bend(start.x, step) > _BENT:
             memory.clear()
         if curvature > 0 and square > 0:
             memory.add(step, change, curvature, curvature / square)

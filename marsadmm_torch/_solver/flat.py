@@ -5,6 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._tensors import doubled, factorable
+
+
+def widened(u: Tensor) -> Tensor:
+    """In double precision, on a device that has it, for a factorisation."""
+    return doubled(factorable(u))
+
 
 class Flat:
     """The layout of tensors like the given ones in a vector. A complex entry takes two places."""

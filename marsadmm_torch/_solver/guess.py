@@ -1,4 +1,4 @@
-"""The first guess of the inverse Hessian, from which L-BFGS starts on a problem that is not small."""
+"""The first guess of the inverse Hessian, from which L-BFGS starts until it turns to Newton."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,13 +8,12 @@ from torch import Tensor
 from .lagrangian import Lagrangian, Point
 from .scales import Scales, clear_part, median
 from .sketch import Sketch
-from .tune import T
 
 Preconditioner = Callable[[Tensor], Tensor]
 
-_NOISE = 3.0  # of the diagonal's entries
-_FREE = T.FREE  # the share of rho that an entry away from the kinks still counts, as it may meet one
-_FIRST_SKETCH = T.SKETCH  # evaluations
+_NOISE = 5.0  # of the diagonal's entries
+_FREE = 0.15  # the share of rho that an entry away from the kinks still counts, as it may meet one
+_FIRST_SKETCH = 600  # evaluations
 _LEAST_GAIN = 30.0  # of a sketch's stiffest direction over the rest
 _SKETCH_LIFE, _SHORTEST_LIFE = 3, 200  # times its cost, and in evaluations
 
@@ -46,7 +45,7 @@ class Guess:
 
     def follow(self, point: Point) -> None:
         """To a point where other entries may be at kinks, or for a new rho."""
-        rows, self._x = self._problem.rows, point.x
+        rows, self.x = self._problem.rows, point.x
         diagonal = self._sketch.rest + self._scales.stiffness() if self._sketch else self._smooth
         if rows.has_direct:
             self._held = rows.kinks(point.y)
@@ -79,7 +78,7 @@ class Guess:
             return self._sketch.solve(u)
         found = u * (self._rough if u.dtype is torch.float32 else self._inverse)
         if self._space.has_metric:
-            found = self._space.raised(self._x, found.to(self._space.dtype))
+            found = self._space.raised(self.x, found.to(self._space.dtype))
         if self._has_given:
             found = self._preconditioned(u.to(self._space.dtype), found)
         return found.to(u.dtype)
@@ -90,14 +89,16 @@ class Guess:
         if rows.has_direct:
             taken = taken & (rows.onto_entries((self._held & rows.is_entrywise).to(u.dtype)) == 0)
         triples = zip(self._preconditioners, space.parts(u * taken), space.params)
-        parts = [own(part.to(param.dtype)).detach() if own else part for own, part, param in triples]
+        parts = [
+            own(part.to(param.dtype)).detach() if own else part for own, part, param in triples
+        ]
         return space.joined(parts).where(taken, others)
 
     def _metric_factors(self) -> Tensor:
-        """With these, each metric is on average like the diagonal. They are 0 where there is none."""
+        """With these, each metric is on average like the diagonal. Without a metric it is 0."""
         space = self._space
         waves = torch.arange(space.size, device=space.device).square().to(space.dtype).cos()
-        probe = space.covector(self._x, waves * self._inverse.rsqrt())
-        ours, theirs = probe.square() * self._inverse, probe * space.raised(self._x, probe)
+        probe = space.covector(self.x, waves * self._inverse.rsqrt())
+        ours, theirs = probe.square() * self._inverse, probe * space.raised(self.x, probe)
         triples = zip(space.geometries, space.cut(ours), space.cut(theirs))
         return space.spread([own.is_generic and float(a.sum() / b.sum()) for own, a, b in triples])

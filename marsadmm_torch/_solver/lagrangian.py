@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._structure.split import Split
-from .rows import rows_of
+from .linear import rows_of
 from .space import Space
 
 # On a small problem, the checks in `torch.autograd.grad` take half as long as the pass itself.
@@ -95,7 +95,8 @@ class Lagrangian:
             tops, seeds = [loss], [torch.ones_like(loss) if loss.ndim else self._one]
         for output, seed in zip(outputs, self.rows.parts(pull)) if pull is not None else ():
             if output.requires_grad:
-                tops.append(output), seeds.append(seed)
+                tops.append(output)
+                seeds.append(seed)
         if not tops:
             return self.space.full(0.0)
         found = _run_backward(tuple(tops), tuple(seeds), keep, False, self._params, True, False)

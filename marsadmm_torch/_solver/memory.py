@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from .._kernels import solver as compiled
-from .tune import T
 
 # More pairs save evaluations, but cost more time than that once they outgrow the cache.
-_MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = T.PAIRS, T.USUAL, 8
-_CACHED_NUMBERS, _MOST_NUMBERS = T.CACHED, 2**25  # in the steps
+_MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 128, 48, 8
+_CACHED_NUMBERS, _MOST_NUMBERS = 2**17, 2**25  # in the steps
 
 
 class Memory:

@@ -7,14 +7,13 @@ from scipy.optimize import brentq
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from .flat import widened
 from .lagrangian import Lagrangian, Point
 from .scales import Scales
-from .sketch import _double
-from .tune import T
 
 _FEW_ENTRIES, _MOST_ENTRIES, _MOST_NUMBERS = 20, 2000, 2**23  # the last in the Jacobian
-_FLOPS = T.FLOPS  # that take as long as a small problem's evaluation
-_USUAL_STEPS = 30
+_FLOPS = 1e7  # that take as long as a small problem's evaluation
+_USUAL_STEPS, _USUAL_MODELS = 30, 3  # the latter where a manifold or a term ages a model
 _WRONG = 1e-2  # of a step's gain: with errors that are worth more, a model is stale
 
 
@@ -25,8 +24,8 @@ def cost_of_newton(problem: Lagrangian) -> float:
     if n > _MOST_ENTRIES or n * m > _MOST_NUMBERS:
         return math.inf
     m -= int(rows.is_direct.sum()) * space.is_flat
-    models = 1 if rows.is_entrywise.all() and space.is_flat else T.MODELS
-    return (n > _FEW_ENTRIES) * T.NEWTON * (models * n + _USUAL_STEPS * (1 + n * n * (n / 3 + m) / _FLOPS))
+    models = 1 if rows.is_entrywise.all() and space.is_flat else _USUAL_MODELS
+    return (n > _FEW_ENTRIES) * (models * n + _USUAL_STEPS * (1 + n * n * (n / 3 + m) / _FLOPS))
 
 
 class Model:
@@ -46,11 +45,11 @@ class Model:
         axes = [space.tangent(x, own) for own in torch.eye(len(x)).to(x)]
         pairs = zip(axes, nudges.tolist())
         found = [problem.differences(point, *own, rows.is_entrywise) for own in pairs]
-        hessian, jacobian = (_double(torch.stack(own)) for own in zip(*found))
-        self._axes = None if space.is_flat else _double(torch.stack(axes))
+        hessian, jacobian = (widened(torch.stack(own)) for own in zip(*found))
+        self._axes = None if space.is_flat else widened(torch.stack(axes))
         hessian = hessian if self._axes is None else hessian @ self._axes.T
         self._hessian = (hessian + hessian.T) / 2
-        self._jacobian = jacobian = (jacobian * _double(rows.is_entrywise)).T.contiguous()
+        self._jacobian = jacobian = (jacobian * widened(rows.is_entrywise)).T.contiguous()
         # A row with one entry, such as a bound, adds only to the diagonal.
         self._is_single = (jacobian != 0).sum(1) <= 1
         self._squares, self._places = (jacobian.square() * self._is_single[:, None]).max(1)
@@ -59,8 +58,8 @@ class Model:
         self.made_at, self.is_stale = problem.evaluations, False
 
     def factor(self, point: Point, damping: float, stiffness: Tensor) -> float | None:
-        """Returns Levenberg's damping, which may have risen. None if the last factor still holds."""
-        weights = _double(self._problem.rho * self._held(point))
+        """Returns Levenberg's damping, which may have risen. None if the last factor holds."""
+        weights = widened(self._problem.rho * self._held(point))
         if damping == self._damping and torch.allclose(weights, self._weights, rtol=1e-3, atol=0):
             return None
         wide = ((weights != 0) & ~self._is_single).nonzero().squeeze(1)
@@ -68,7 +67,7 @@ class Model:
         matrix = self._hessian.addmm(part.T, part * weights[wide, None])
         diagonal = matrix.diagonal().index_add(0, self._places, weights * self._squares)
         diagonal = diagonal + 1e-14 * diagonal.abs()  # or rounding alone may make it indefinite
-        self._weights, self._stiffness = weights, _double(stiffness)
+        self._weights, self._stiffness = weights, widened(stiffness)
         for tries in range(1, 40):
             matrix.diagonal().copy_(diagonal + damping * self._stiffness)
             self._cholesky, has_failed = torch.linalg.cholesky_ex(matrix.T)
@@ -79,7 +78,7 @@ class Model:
         return damping
 
     def solve(self, gradient: Tensor) -> Tensor:
-        u = _double(gradient)
+        u = widened(gradient)
         u = (u if self._axes is None else self._axes @ u)[:, None]
         u = solve_triangular(self._cholesky, u, upper=False)
         u = solve_triangular(self._cholesky.T, u, upper=True)[:, 0]
@@ -87,7 +86,7 @@ class Model:
 
     def length(self, point: Point, direction: Tensor, slope: float, longest: float) -> float:
         """Where the model is least along the direction. Kinks on the way may end it early."""
-        problem, d = self._problem, _double(direction)
+        problem, d = self._problem, widened(direction)
         change = (self._jacobian @ d).to(direction)
         bend = max(d.dot(self._hessian @ d + self._damping * self._stiffness * d).item(), 0.0)
 
@@ -104,10 +103,10 @@ class Model:
         """Notes whether the gradient or the rows changed otherwise than it says."""
         if self.is_stale:
             return
-        step, pulled = _double(end.x - start.x), _double(end.pull - start.pull)
-        error = _double(end.gradient - start.gradient) - self._hessian @ step
+        step, pulled = widened(end.x - start.x), widened(end.pull - start.pull)
+        error = widened(end.gradient - start.gradient) - self._hessian @ step
         error -= pulled @ self._jacobian
-        moved = _double((end.c - start.c) * self._problem.rows.is_entrywise)
+        moved = widened((end.c - start.c) * self._problem.rows.is_entrywise)
         misses = (moved - self._jacobian @ step).square().dot(self._weights)
         gain = start.gradient.dot(self.solve(start.gradient)).item()
         self.is_stale = not (error.dot(self.solve(error)) + misses).item() <= _WRONG * gain

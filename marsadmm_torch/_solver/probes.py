@@ -42,8 +42,8 @@ class Probes:
         pull: Tensor | None = None,
     ) -> None:
         self._problem, self._generator = problem, torch.Generator().manual_seed(_SEED)
-        self._count = _FINE_PROBES if problem.rows.has_counts else _PROBES
-        samples = []
+        self._count = _FINE_PROBES if problem.rows.ramp.has_counts else _PROBES
+        samples: list[_Sample] = []
         for signs in self._signs(x):
             move = problem.space.tangent(x, signs * lengths)
             samples += filter(None, [self._nearby(x, move, share, pull)])

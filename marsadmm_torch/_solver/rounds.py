@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 
-import torch
 from torch import Tensor
 
 from .ascent import FIRMEST, Ascent, Progress, Round
@@ -11,31 +10,32 @@ from .descent import Descent
 from .guess import Preconditioner
 from .lagrangian import Lagrangian, Point, Stop
 from .scales import Gauge, Scales, root_mean_square
-from .tune import T
 
 _JUMP, _NEWTON_JUMP = 4.0, 40.0  # the most by which rho grows at once: more would wind m up
 _PLUNGE = 1e3  # times the energy: a round that falls further has found a pole outside its sets
-_MOVED, _FIRMER, _OLDER, _YOUNG = T.MOVED, 8.0, 4, 200  # so much, and the scales are measured anew
-_RAMP = T.RAMP  # each round leaves this share of a count's zeros still to come
+_MOVED, _FIRMER, _OLDER, _YOUNG = 0.4, 8.0, 4, 200  # so much, and the scales are measured anew
 _STUCK = 2  # rounds that change nothing
 _IDLE = 500  # evaluations, beyond as many again as the run has had
 
 
 class Solver:
-    """`begin` comes first, and then the rounds."""
+    """`begin` comes first, and then the rounds. `firmness` is the first of every rho, if given."""
 
     def __init__(
         self,
         problem: Lagrangian,
         start: Point,
         goal: float,
-        firmness: float = 1.0,
+        firmness: float | None = None,
         preconditioners: Sequence[Preconditioner | None] | None = None,
     ) -> None:
         self.problem, self.space = problem, problem.space
         self.descent = Descent(problem, start, preconditioners or [None] * len(self.space.params))
         is_newton = not self.descent.newton_at and self.space.is_flat
-        self.ascent, self.gauge = Ascent(problem, goal, firmness, is_newton), Gauge(problem, start.x)
+        self.ascent, self.gauge = (
+            Ascent(problem, goal, firmness, is_newton),
+            Gauge(problem, start.x),
+        )
         self.has_begun = False
         self.scales: Scales
 
@@ -56,7 +56,7 @@ class Solver:
         least, gained_at, work = math.inf, problem.evaluations, problem.evaluations
         stuck = 0
         while True:
-            if descent.turns_to_newton() and T.RESET:
+            if descent.turns_to_newton():
                 ascent.turn_to_newton()
                 self._set(problem.multiplier, math.inf)
             start, spent = self.point, problem.evaluations
@@ -72,7 +72,6 @@ class Solver:
             now = self.progress()
             worst = max(now.stationarity, now.gap)
             descent.foresee(worst, ascent.goal)
-            if T.LOG: print(f"r ev {problem.evaluations} val {self.point.value:.10g} st {now.stationarity:.1e} gap {now.gap:.1e} {now.typical_gap:.1e} fin {is_finished} N {bool(self.descent.model)} mu {descent._damping:.0e} e {self.scales.energy:.1e} len {self.scales.lengths.min():.1e} {self.scales.lengths.max():.1e}", *([f"firm {ascent.firmness.min():.1e} {ascent.firmness.median():.1e} {ascent.firmness.max():.1e} rho {problem.rho.median():.1e} nz {int((self.point.y!=0).sum())}"] if len(now.gaps) else []))
             yield now
             work += max(problem.evaluations - spent, 5)  # a round that finds no step counts too
             if self._fell(start, self.point) or worst < least / 2:
@@ -82,11 +81,13 @@ class Solver:
             can_firm = is_missed and ascent.firmness.max() < FIRMEST
             if stuck > _STUCK or work > 2 * gained_at + _IDLE * (10 if can_firm else 1):
                 raise Stop("stalled", self._why_stalled(now))
-            if problem.rows.ramp(_RAMP):
+            if problem.rows.ramp.advance():
                 self._set(self.point.pull, _JUMP)
                 least, ascent.last = math.inf, Round(self.point, now, True, True)
             elif problem.splits:
-                ended = Round(self.point, now, is_finished, self._fell(ascent.last.point, self.point))
+                ended = Round(
+                    self.point, now, is_finished, self._fell(ascent.last.point, self.point)
+                )
                 is_newton = descent.model is not None
                 self._set(ascent.step(ended, is_newton), _NEWTON_JUMP if is_newton else _JUMP)
 
@@ -122,7 +123,9 @@ class Solver:
         rows, (_, firmness, evaluations) = self.problem.rows, self._measured
         if rows.has_maps and not self.descent.model:  # their rho is in the guess of the Hessian
             changes = (self.ascent.firmness / firmness).log().abs() * ~rows.is_direct
-            if root_mean_square(changes) > math.log(_FIRMER) / 3 or changes.max() > T.RSTALE * math.log(_FIRMER):
+            if root_mean_square(changes) > math.log(_FIRMER) / 3 or changes.max() > math.log(
+                _FIRMER
+            ):
                 return True
         return self.problem.evaluations > max(_OLDER * evaluations, _YOUNG) or self.moved() > _MOVED
 
@@ -134,7 +137,7 @@ class Solver:
     def _ran_off(self, start: Point) -> bool:
         """Whether a rho was too low to hold x near its set. If so, it is raised."""
         rows, ascent, before = self.problem.rows, self.ascent, self.ascent.last.progress
-        if not rows.has_constraints or self.point.loss >= start.loss and rows.is_set.all():
+        if not rows.has_constraints or (self.point.loss >= start.loss and rows.is_set.all()):
             return False
         gaps = (self.point.c - self.point.y).abs() / self.scales.reaches * rows.is_constraint
         is_far = root_mean_square(gaps) > max(2 * before.typical_gap, 0.5)
@@ -150,4 +153,7 @@ class Solver:
         if problem.splits:
             wanted = self.ascent.firmness * self.scales.rho
             problem.set(multiplier, wanted.minimum(jump * problem.rho))
+            if self.descent.model:  # it must not run ahead of a rho that lags
+                reached = (problem.rho / self.scales.rho).maximum(self.ascent.first_firmness)
+                self.ascent.firmness = self.ascent.firmness.minimum(reached)
             self.descent.point = problem.at(self.point.x) or self.point

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._penalties import L1, Box, NonNegative
-from .._penalties.base import like
 from .._penalties.counts import Count
 from .._penalties.traits import asked, takes_steps_by_slice
 from .._structure.split import Split
 from .flat import Flat
+from .ramp import Ramp
 from .space import Space
 
 Steps = list[Any]  # for each term a number, or a tensor that broadcasts over its argument
@@ -26,7 +25,6 @@ class Rows(Flat):
     Attributes:
         is_direct: Flags for the rows that are entries of x.
         places: For each of those, where in x it is.
-        progress: The part of the counts' zeros that is due.
         is_x: Whether the rows are just x.
         is_entrywise: Flags for the rows in which the derivative of the prox is diagonal.
     """
@@ -40,7 +38,7 @@ class Rows(Flat):
         direct = [first is not None for first in firsts]
         self.has_direct, self.has_maps = any(direct), not all(direct)
         self.has_constraints = any(split.is_constraint for split in splits)
-        self.has_counts = any(isinstance(split.penalty, Count) for split in splits)
+        self.ramp = Ramp(splits)
         self.is_direct = self.flags(direct)
         self.is_set = self.flags([split.is_set for split in splits])
         self.is_convex = self.flags([split.is_convex for split in splits])
@@ -49,8 +47,7 @@ class Rows(Flat):
         self.is_entrywise = self.flags([not (dims or own.y.is_complex()) for own, dims in pairs])
         self._has_ties = not self.is_entrywise.all()
         places = [torch.arange(n, device="cpu") + (at or 0) for n, at in zip(self.lengths, firsts)]
-        self.places = torch.cat(places).to(self.device) * self.is_direct if splits else self.is_set
-        self.progress = 1.0
+        self.places = torch.cat(places or [torch.arange(0)]).to(self.device) * self.is_direct
         self.is_x = firsts == list(starts.values())
 
     def reread(self) -> None:
@@ -65,27 +62,6 @@ class Rows(Flat):
                 own = (split.prox(far, 0.0) - split.prox(-far, 0.0)).ravel().to(found)
                 found[places] = found[places].minimum(own.where(own > 0, math.inf))
         return found
-
-    def start_ramp(self, c: Tensor) -> None:
-        """The counts' zeros come in bit by bit, unless c has just those. The first pattern that x
-        meets is seldom a good one."""
-        for split, part in zip(self.splits, self.parts(c)):
-            if isinstance(count := split.penalty, Count) and not count.support(part).equal(part != 0):
-                self.progress = 0.0
-
-    def ramp(self, share: float) -> bool:
-        """Leaves that share of the zeros that were still to come. Returns whether there were any."""
-        if self.progress == 1:
-            return False
-        counts = [(own.penalty, own.y.shape) for own in self.splits if isinstance(own.penalty, Count)]
-        sizes = [(count, count.units(shape)) for count, shape in counts]
-        before = [count.kept(units, self.progress) for count, units in sizes]
-        final = [count.kept(units) for count, units in sizes]
-        while before != final and [own.kept(units, self.progress) for own, units in sizes] == before:
-            self.progress = 1 - (1 - self.progress) * share
-        if all(now <= last * 1.01 for now, last in zip(before, final)):
-            self.progress = 1.0
-        return True
 
     def onto_entries(self, u: Tensor) -> Tensor:
         """For each entry of x, the sum of u over the direct rows that it is."""
@@ -111,7 +87,9 @@ class Rows(Flat):
             if len(dims) == own.ndim - 1 or not own.numel():
                 found.append(own.ravel()[0].item() if own.numel() else 1.0)
             else:
-                found.append(own[(*(slice(1 if d in dims else None) for d in range(own.ndim - 1)), 0)])
+                found.append(
+                    own[(*(slice(1 if d in dims else None) for d in range(own.ndim - 1)), 0)]
+                )
         return found
 
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
@@ -129,7 +107,9 @@ class Rows(Flat):
         found: Any = None
         for split, part in zip(self.splits, self.parts(y)):
             if split.has_value and not split.is_set:
-                own = split.penalty(part) if split.weight == 1 else split.weight * split.penalty(part)
+                own = (
+                    split.penalty(part) if split.weight == 1 else split.weight * split.penalty(part)
+                )
                 found = own if found is None else found + own
         return 0.0 if found is None else found
 
@@ -148,60 +128,13 @@ class Rows(Flat):
         if not split.is_set:
             return split.prox(u, step)
         if isinstance(split.penalty, Count):  # it keeps what would cost most, whatever the units
-            return torch.where(split.penalty.support(u * step**-0.5, self.progress), u, 0.0)
+            return torch.where(split.penalty.support(u * step**-0.5, self.ramp.progress), u, 0.0)
         return split.prox(u, 1.0)
 
     def _real_parts(self, u: Tensor) -> list[Tensor]:
         """Each term's rows in its shape, with a last dimension for a real and an imaginary part."""
         pairs = zip(self.splits, self.cut(u))
         return [own.view(*split.y.shape, 1 + split.y.is_complex()) for split, own in pairs]
-
-
-class LinearRows(Rows):
-    """For `L1` and `Box` on real rows, as is usual. All terms then take each operator together."""
-
-    def __init__(self, splits: Sequence[Split], space: Space) -> None:
-        super().__init__(splits, space)
-        self.reread()
-
-    @staticmethod
-    def takes(split: Split) -> bool:
-        kind, vars_ = type(split.penalty), getattr(split.penalty, "__dict__", {})
-        return kind in (L1, Box, NonNegative) and "prox" not in vars_ and not split.y.is_complex()
-
-    def reread(self) -> None:
-        def gathered(name: str, otherwise: float) -> Tensor:
-            values = [getattr(split.penalty, name, otherwise) for split in self.splits]
-            if not any(isinstance(own, Tensor) for own in values):
-                return self.spread(values)
-            pairs = zip(values, self.parts(self.full(0.0)))
-            return self.joined([zeros + like(own, zeros) for own, zeros in pairs])
-
-        self._is_weighted = not all(split.is_set for split in self.splits)
-        self._weights = gathered("weight", 0.0) * self.spread([own.weight for own in self.splits])
-        self._bounds = (gathered("lower", -math.inf), gathered("upper", math.inf))
-
-    def steps(self, tied: Tensor) -> Steps:
-        threshold = tied * self._weights
-        return [-threshold, threshold]
-
-    def prox(self, u: Tensor, steps: Steps) -> Tensor:
-        return self.projected(u - u.clamp(*steps) if self._is_weighted else u)
-
-    def projected(self, c: Tensor) -> Tensor:
-        return c.clamp(*self._bounds) if self.has_constraints else c
-
-    def value(self, y: Tensor) -> Any:
-        return y.abs().dot(self._weights) if self._is_weighted else 0.0
-
-    def kinks(self, y: Tensor) -> Tensor:
-        if not self.has_constraints:
-            return y == 0
-        return torch.where(self.is_set, (y <= self._bounds[0]) | (y >= self._bounds[1]), y == 0)
-
-
-def rows_of(splits: Sequence[Split], space: Space) -> Rows:
-    return (LinearRows if splits and all(map(LinearRows.takes, splits)) else Rows)(splits, space)
 
 
 def _tied_dims(split: Split) -> list[int]:

@@ -13,15 +13,20 @@ from torch.linalg import vector_norm
 
 from .lagrangian import Lagrangian, Point, Stop
 from .probes import Probes
-from .tune import T
 
 _SOFTEST = 1e-2  # where all forces vanish, the force that so short a move would meet stands in
 _OVER_PULLS = 3.0  # but that is never more than so many times what the weighted terms pull
 _SMALLEST = 1e-3  # of its largest so far, what the size of x counts as at least
-_NOISE, _SETTLED = 8.0, 4.0  # mismatches: of one entry, and between what is left of any two
+# Ratios that may be noise: of an entry's energy, the same under a count, and of a row's reach.
+_NOISE, _FINE_NOISE, _ROW_NOISE = 12.0, 1.5, 3.0
 _PASSES = 8
 _WIDEST = 1e12  # mismatch that one pass corrects
 _FIRST_GROWTH, _GROWTH = 1e8, 100.0  # of a length: at the start, and later over its entry's largest
+_SHORTEST = 30.0  # an entry is at most so many times its length
+_OVER_ITS_PULL, _MOST_RELIEF = (
+    2.0,
+    30.0,
+)  # a weak term on x itself has a rho of its own, this much lower
 _TOO_SHORT = 30.0  # if rows are missed by so many reaches, x is far smaller than it will be
 
 
@@ -70,7 +75,7 @@ class Gauge:
         self.is_free = self._fixed == 0  # no manifold fixes its size
         self.lengths = space.spread([e or n**-0.5 for e, n in zip(entries, space.lengths)])
         self.largest, self._widths = x.abs(), problem.rows.widths()
-        self._noise = T.FINE if problem.rows.has_counts else _NOISE
+        self._noise = _FINE_NOISE if problem.rows.ramp.has_counts else _NOISE
         self.scales: Scales | None = None
 
     def sizes(self, x: Tensor) -> Tensor:
@@ -92,11 +97,15 @@ class Gauge:
         for passes_left in reversed(range(_PASSES)):
             is_blind = rows.has_maps and self.scales is None  # to the rows' curvature
             probes, mismatch, scales = self._probe(point)
-            bounded = (self.lengths * mismatch.rsqrt()).minimum(longest).maximum(x.abs() / T.SHORT)
+            bounded = (
+                (self.lengths * mismatch.rsqrt()).minimum(longest).maximum(x.abs() / _SHORTEST)
+            )
             mismatch = mismatch.where(~self.is_free, (self.lengths / bounded).square())
             misses = median((rows.projected(point.c) - point.c).abs() / scales.reaches)
             is_short = is_first and misses > _TOO_SHORT and bool(self.is_free.any())
-            if not passes_left or (mismatch.max() < self._noise**T.A * mismatch.min() and not is_short):
+            if not passes_left or (
+                mismatch.max() < self._noise ** (2 / 3) * mismatch.min() and not is_short
+            ):
                 break
             self.scales = None if is_short else scales
             if is_short:
@@ -113,7 +122,9 @@ class Gauge:
         """Some mismatches never go away, such as that of an entry which is alone in many rows. So
         the entries themselves bound their lengths."""
         lengths = self.lengths * median(self.sizes(x) / self.lengths)
-        self.lengths = lengths.where(~self.is_free, lengths.minimum(longest).maximum(x.abs() / T.SHORT))
+        self.lengths = lengths.where(
+            ~self.is_free, lengths.minimum(longest).maximum(x.abs() / _SHORTEST)
+        )
 
     def _probe(self, point: Point) -> tuple[Probes, Tensor, Scales]:
         """Also returns by what factor each entry's energy is too high."""
@@ -122,8 +133,7 @@ class Gauge:
         if last and rows.has_maps:  # a multiplier that gives each row an energy of 1
             pull = _signs(rows.size, point.x) * ~rows.is_direct / last.reaches
         probes = Probes(problem, point.x, lengths, problem.space.eps ** (1 / 3), pull)
-        reaches = rows.tied(probes.reaches(harmless_reaches(last, point.pull)))
-        reaches = torch.where(reaches > 0, reaches, median(reaches) or 1.0)
+        reaches = self._steadied(probes.reaches(harmless_reaches(last, point.pull)))
 
         # Each of these is an energy, for a move by the entry's length.
         curved = probes.bending * lengths
@@ -132,7 +142,9 @@ class Gauge:
         sloped = probes.gradient.abs() * squares / sizes
         bent = _SOFTEST * curved + pulled
         usual = median(bent)
-        energy = max(min(usual, _OVER_PULLS * median(pulled) or usual), root_mean_square(sloped))
+        energy = max(
+            min(usual, _OVER_PULLS * root_mean_square(pulled) or usual), root_mean_square(sloped)
+        )
         energy = energy or 1 / len(lengths)
 
         # An entry's share in each row behind a function, summed over those rows.
@@ -146,10 +158,24 @@ class Gauge:
 
         rho = energy / reaches.square()
         rho = rho.where(rows.is_direct, rho / crowd)
-        rho = torch.where(rows.is_direct & (pulls > 0), rho.minimum(T.OVER * pulls / reaches), rho)
+        rho = torch.where(
+            rows.is_direct & (pulls > 0),
+            (_OVER_ITS_PULL * pulls / reaches).clamp(rho / _MOST_RELIEF, rho),
+            rho,
+        )
         forces = (energy * sizes / squares).maximum(probes.gradient.abs())
         scales = Scales(lengths, sizes, energy, forces, curved / squares, shares, reaches, rho)
         return probes, mismatch, scales
+
+    def _steadied(self, reaches: Tensor) -> Tensor:
+        """Without the probes' noise. A row that no move reaches takes the usual reach."""
+        rows = self._problem.rows
+        reaches = rows.tied(reaches.where(~rows.is_direct, self.lengths[rows.places]))
+        if not rows.has_maps:
+            return reaches
+        usual = median(reaches * ~rows.is_direct) or 1.0
+        steady = usual * clear_part(reaches.where(reaches > 0, usual) / usual, _ROW_NOISE)
+        return reaches.where(rows.is_direct, steady)
 
     def _completed(self, scales: Scales, probes: Probes, point: Point, firmness: Tensor) -> Scales:
         rows = self._problem.rows

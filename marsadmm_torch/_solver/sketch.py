@@ -1,9 +1,9 @@
-"""The few stiffest directions of a large problem, by Nyström's method on products with its Hessian."""
+"""The few stiffest directions of a large problem, from products with its Hessian (Nyström)."""
 
 import torch
 from torch import Tensor
 
-from .._tensors import doubled, factorable
+from .flat import widened
 from .lagrangian import Lagrangian, Point
 
 _MOST, _MOST_NUMBERS = 512, 2**22  # directions, and entries in all of them
@@ -22,6 +22,8 @@ class Sketch:
         cost: About the evaluations that the next one will take.
     """
 
+    _directions: Tensor
+
     def __init__(
         self,
         problem: Lagrangian,
@@ -33,13 +35,15 @@ class Sketch:
         self._problem, self._point, self._units = problem, point, diagonal.rsqrt()
         self._generator = torch.Generator().manual_seed(problem.evaluations)
         self._nudge = problem.space.eps**0.42 * (sizes / self._units).median().item()
-        units = _double(self._units)
+        units = widened(self._units)
         self._checks = self._products(self._drawn(_CHECKS))
         known = earlier._directions * units if earlier else self._drawn(_SPARE)
         moves, changes = self._products(torch.cat([known, self._drawn(_SPARE)]))
         directions, rest = self._stiffest(moves, changes)
         is_refined, spare = earlier is not None, _SPARE // 2
-        while len(moves) - len(directions) < spare and len(moves) < min(_MOST, _MOST_NUMBERS // len(units)):
+        while len(moves) - len(directions) < spare and len(moves) < min(
+            _MOST, _MOST_NUMBERS // len(units)
+        ):
             more = self._products(self._drawn(max(len(moves) // 2, _SPARE)))
             moves, changes = torch.cat([moves, more[0]]), torch.cat([changes, more[1]])
             directions, rest = self._stiffest(moves, changes)
@@ -52,20 +56,20 @@ class Sketch:
 
     def factor(self, inverse: Tensor) -> None:
         """For `solve`, with the inverse of the whole diagonal."""
-        self._inverse = _double(inverse)
+        self._inverse = widened(inverse)
         core = (self._directions * self._inverse) @ self._directions.T
         core.diagonal().add_(1)
         self._cholesky = torch.linalg.cholesky_ex(core).L
 
     def solve(self, u: Tensor) -> Tensor:
         """By Woodbury's identity."""
-        v = _double(u) * self._inverse
+        v = widened(u) * self._inverse
         weights = torch.cholesky_solve((self._directions @ v)[:, None], self._cholesky)[:, 0]
         return v.addcmul_(weights @ self._directions, self._inverse, value=-1).to(u)
 
     def _drawn(self, count: int) -> Tensor:
         noise = torch.randn(count, len(self._units), generator=self._generator, device="cpu")
-        return _double(noise.to(self._units))
+        return widened(noise.to(self._units))
 
     def _products(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """The tangent parts of these moves, and the Hessian times each."""
@@ -73,20 +77,19 @@ class Sketch:
         for own in (wanted / wanted.square().mean(1, keepdim=True).sqrt()).to(units):
             move = problem.space.tangent(point.x, own * units)
             found = problem.differences(point, move, self._nudge, problem.rows.is_direct)
-            moves.append(move / units), changes.append(found[0] * units)
-        return _double(torch.stack(moves)), _double(torch.stack(changes))
+            moves.append(move / units)
+            changes.append(found[0] * units)
+        return widened(torch.stack(moves)), widened(torch.stack(changes))
 
     def _stiffest(self, moves: Tensor, changes: Tensor) -> tuple[Tensor, float]:
-        """Rows D with a Hessian of about D'D, the stiffest last, and the size of what they leave."""
+        """Rows D with a Hessian of about D'D, the stiffest last, and the size of the rest."""
         core = moves @ changes.T
         values, vectors = torch.linalg.eigh((core + core.T) / 2)
-        kept = values > 2 * max(-values[0].item(), 1e-14 * values[-1].item())  # the others are noise
+        kept = values > 2 * max(
+            -values[0].item(), 1e-14 * values[-1].item()
+        )  # the others are noise
         root = (vectors[:, kept] * values[kept].rsqrt()).T @ changes
         tests, results = self._checks
         rest = ((results - tests @ root.T @ root).norm() / tests.norm()).item()
         values, vectors = torch.linalg.eigh(root @ root.T)
         return vectors[:, values > _STIFF * rest].T @ root, rest
-
-
-def _double(u: Tensor) -> Tensor:
-    return doubled(factorable(u))

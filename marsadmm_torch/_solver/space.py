@@ -85,7 +85,7 @@ class Space(Flat):
         return self._by_stack(lambda own, x, u: own.gradient(x, u) if own.is_generic else u, x, u)
 
     def bend(self, x: Tensor, u: Tensor) -> float:
-        """The length of u in geoopt's metrics, over that of a step that needs care. Else it is 0."""
+        """The length of u in geoopt's metrics, if any, over that of a step that needs care."""
         if not self.has_metric:
             return 0.0
         stacks = zip(self._stack_geometries, self._stacks.parts(x), self._stacks.parts(u))
