@@ -24,7 +24,8 @@ sanitize: .venv/has-test
 		$(filter %.cpp,$(NATIVE)) -o build/sanitize/lib/marsadmm_torch/_kernels/_native.abi3.so
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-		../../../$(BIN)/python -m pytest -q -o pythonpath= ../../../tests/test_kernels.py -k kernels_agree
+		../../../$(BIN)/python -m pytest -q -o pythonpath= ../../../tests/test_kernels.py \
+		../../../tests/test_solver.py -k kernels_agree
 
 bench: .venv/has-benchmarks .venv/built
 	$(BIN)/python -m benchmarks spca --dataset mnist $(ARGS)

@@ -16,7 +16,9 @@ from .evidence import Evidence
 from .result import Result
 from .resume import resume, state_of
 
-_GAP_MARGIN = 3.0  # closing the gaps moves x, which costs stationarity
+# The solver aims this far under `tol`: closing the gaps moves x, and a small entry has small units.
+_MARGIN = 3.0
+_NOISE_MARGIN = 1.2  # the certificate measures the rows' units anew
 _RESERVE = 2  # evaluations that are kept for the returned point
 _FAR, _FLAT = 1e3, 0.01  # after such growth, the slope must be this share of that on the way
 _RETRY = 1.25  # times the evaluations at the last one that failed
@@ -35,17 +37,16 @@ class Run:
         preconditioners: Sequence[Preconditioner | None],
         start: Result | None,
     ) -> None:
-        goal = max(tol / (_GAP_MARGIN if problem.rows.has_direct else 1.2), problem.space.eps)
+        margin = _MARGIN if problem.rows.has_direct else _NOISE_MARGIN
+        goal = max(tol / margin, problem.space.eps)
         self.solver = Solver(problem, first, goal, preconditioners=preconditioners)
-        self._problem, self._tol, self._goal = (
-            problem,
-            tol,
-            tol if problem.space.is_bounded else tol / 3,
-        )
+        self._problem, self._tol = problem, tol
+        self._goal = tol if problem.space.is_bounded else tol / _MARGIN  # for the stationarity
         problem.rows.ramp.start(problem.rows.parts(first.c))
         self._spent = resume(self.solver, start) if start else 0
         self._may_be_solved = bool(start and start.converged)
         self._first, self._retry_at = first, math.inf
+        self._bar: Any = None
         self._history: list[dict[str, float]] = []
         self._best, self._best_value = self.solver.point, self._value(self.solver.point)
 

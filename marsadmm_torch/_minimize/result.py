@@ -35,7 +35,9 @@ class Result:
             In a callback it is "running".
 
     Example:
-        >>> result = minimize(lambda: model(batch).square().mean(), model.weight, L1(0.01))
+        >>> def loss():
+        ...     return model(batch).square().mean()
+        >>> result = minimize(loss, model.weight, L1(0.01), max_evaluations=20)
         >>> if result.status == "budget":
         ...     result = minimize(loss, model.weight, L1(0.01), start=result)
     """

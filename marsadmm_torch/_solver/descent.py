@@ -15,6 +15,7 @@ from .search import Line, line_search
 _STEPS = 40  # the most in a round
 _FOLLOWED = 3  # the guess follows the kinks at every so many steps
 _LONGEST, _LONGEST_IF_BOUNDED, _OUTGROWN = 10.0, 0.5, 5.0  # times the size of x
+_TRIAL = 100  # evaluations for which a preconditioner is tried, however small the problem
 _BENT = 0.05  # a longer step changes a manifold's metric, and so what the pairs mean
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-12  # times the stiffness
 
@@ -34,7 +35,7 @@ class Descent:
         self.memory, self.guess = Memory(start.x), Guess(problem, preconditioners)
         self.model: Model | None = None
         is_given = any(own is not None for own in preconditioners)
-        self.newton_at = self._cost = cost_of_newton(problem) + 100 * is_given
+        self.newton_at = self._cost = cost_of_newton(problem) + _TRIAL * is_given
         self._is_newton, self._is_slow, self._credit = False, True, 0
         self._damping = _FIRST_DAMPING
 
@@ -57,6 +58,7 @@ class Descent:
             self.model.is_stale, self.model.made_at = True, -len(point.x)
 
     def turns_to_newton(self) -> bool:
+        """True once, before the first round of Newton steps."""
         problem = self._problem
         if self._is_newton or problem.evaluations < self.newton_at or not self._is_slow:
             return False
@@ -64,6 +66,7 @@ class Descent:
         return self._is_newton
 
     def measured(self, scales: Scales) -> None:
+        """Takes new scales."""
         self._scales, self._weights = scales, (scales.sizes * len(scales.sizes) ** 0.5).reciprocal()
         self.guess.measured(scales, self.point)
 
@@ -90,15 +93,9 @@ class Descent:
                 end = line_search(problem, point, Line(direction, slope, trial, longest), noise)
             if end is None or end.x.equal(point.x):
                 self.gain = 0.0
-                if (
-                    self.model
-                    and self.model.x is not point.x
-                    and not self.memory.pairs
-                    and first
-                    and count == 0
-                ):
-                    self.model.is_stale = True
                 if not self.memory.pairs:
+                    if self.model and not count and self.model.x is not point.x:
+                        self.model.is_stale = True
                     return True
                 self.memory.clear()
                 continue

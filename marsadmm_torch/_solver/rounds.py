@@ -32,10 +32,8 @@ class Solver:
         self.problem, self.space = problem, problem.space
         self.descent = Descent(problem, start, preconditioners or [None] * len(self.space.params))
         is_newton = not self.descent.newton_at and self.space.is_flat
-        self.ascent, self.gauge = (
-            Ascent(problem, goal, firmness, is_newton),
-            Gauge(problem, start.x),
-        )
+        self.ascent = Ascent(problem, goal, firmness, is_newton)
+        self.gauge = Gauge(problem, start.x)
         self.has_begun = False
         self.scales: Scales
 
@@ -85,9 +83,8 @@ class Solver:
                 self._set(self.point.pull, _JUMP)
                 least, ascent.last = math.inf, Round(self.point, now, True, True)
             elif problem.splits:
-                ended = Round(
-                    self.point, now, is_finished, self._fell(ascent.last.point, self.point)
-                )
+                has_fallen = self._fell(ascent.last.point, self.point)
+                ended = Round(self.point, now, is_finished, has_fallen)
                 is_newton = descent.model is not None
                 self._set(ascent.step(ended, is_newton), _NEWTON_JUMP if is_newton else _JUMP)
 
@@ -123,9 +120,7 @@ class Solver:
         rows, (_, firmness, evaluations) = self.problem.rows, self._measured
         if rows.has_maps and not self.descent.model:  # their rho is in the guess of the Hessian
             changes = (self.ascent.firmness / firmness).log().abs() * ~rows.is_direct
-            if root_mean_square(changes) > math.log(_FIRMER) / 3 or changes.max() > math.log(
-                _FIRMER
-            ):
+            if max(3 * root_mean_square(changes), changes.max().item()) > math.log(_FIRMER):
                 return True
         return self.problem.evaluations > max(_OLDER * evaluations, _YOUNG) or self.moved() > _MOVED
 

@@ -1,5 +1,5 @@
 // The Python module. It sees tensors through DLPack, and so needs neither torch's headers nor its
-// libraries. _kernels/compiled.py is its only caller.
+// libraries. Only _kernels/ calls it.
 #include <Python.h>
 
 #include <cstdint>
