@@ -1,8 +1,11 @@
 """The solver on stiff problems, its local minima, and `start` and `preconditioner`."""
 
+import itertools
+import math
 import pickle
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import geoopt
 import numpy as np
@@ -17,8 +20,10 @@ from benchmarks.problems import stiff
 from benchmarks.problems.field import PROBLEMS
 from marsadmm_torch import L1, Box, NonNegative, Result, Simplex, Sparsity, minimize
 from marsadmm_torch._kernels import compiled
-from marsadmm_torch._solver.memory import Memory
+from marsadmm_torch._solver.lagrangian import Lagrangian
+from marsadmm_torch._solver.memory import memory_for
 from marsadmm_torch._solver.space import Space
+from marsadmm_torch._structure.split import Split
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -320,25 +325,39 @@ def test_the_work_is_linear_in_the_number_of_parameters():
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("shape", [(1, 1), (37, 5), (2, 3, 20, 20), (70, 33)])
 def test_the_kernels_agree_in_the_solver(monkeypatch, instructions, dtype, shape):
-    """The compiled routines, against torch's operators and BFGS's formula."""
+    """The compiled routines against torch's operators, and both against the secant equation."""
     x = geoopt.ManifoldParameter(STIEFEL.random(*shape).to(dtype), STIEFEL)
-    steps, u = torch.randn(140, x.numel(), dtype=dtype), 0.1 * torch.randn(x.numel(), dtype=dtype)
-    changes, found = steps * torch.linspace(1, 3, x.numel(), dtype=dtype), []
+    places, u = torch.randn(141, x.numel(), dtype=dtype), 0.1 * torch.randn(x.numel(), dtype=dtype)
+    points = [SimpleNamespace(x=own, gradient=own * (1 + 10 * u.abs())) for own in places]
+    diagonal, zeros = 1 + u.square(), torch.zeros_like(x)
+    splits = [
+        Split("", own, own.is_constraint, zeros, param=x) for own in (L1(0.2), Box(-0.1, math.inf))
+    ]
+
+    def results():
+        problem, found = Lagrangian(space := Space([x]), x.sum, splits, 1), []
+        problem.set(torch.cat([u, -u]), torch.cat([diagonal, 3 * diagonal]))
+        at = problem.at(space.read())
+        found += [at.y, at.pull, at.gradient, at.value, at.ascent]
+        found.append(space.retract(at.x, space.tangent(at.x, u)))
+        for own in (diagonal, None):
+            guess = SimpleNamespace(
+                diagonal=own, has_scale=False, solve=lambda v: v * diagonal.to(v)
+            )
+            memory = memory_for(u)
+            for start, end in itertools.pairwise(points):
+                memory.learn(start, end, guess)
+            secant = memory.direction(start.gradient - end.gradient, guess, diagonal)[0]
+            assert_near(secant, end.x - start.x, 1e-4)
+            found += memory.direction(u, guess, diagonal)
+        return found
+
     compiled.configure(instructions)
     try:
-        for native in (compiled.native, None):
-            with monkeypatch.context() as patch:
-                patch.setattr(compiled, "native", native)
-                space, memory = Space([x]), Memory(u, dtype)
-                for step, change in zip(steps, changes):
-                    memory.add(step, change, step.dot(change).item(), 0.5)
-                tangent = space.tangent(space.read(), u)
-                direction = memory.direction(u, lambda v: 2 * v)
-                found.append(
-                    torch.stack([tangent, space.retract(space.read(), tangent), direction])
-                )
-                secant = -memory.direction(changes[-1], lambda v: 2 * v)
-                assert_near(secant, steps[-1], 1e-4)
+        ours = results()
     finally:
         compiled.configure()
-    assert_near(*found, 1e-11 if dtype is torch.float64 else 1e-4)
+    monkeypatch.setattr(compiled, "native", None)
+    theirs, close = results(), 1e-12 if dtype is torch.float64 else 1e-4
+    torch.testing.assert_close(ours[:6], theirs[:6], atol=close, rtol=close)
+    torch.testing.assert_close(ours[6:], theirs[6:], atol=1e-4, rtol=1e-4)  # pairs are in float32

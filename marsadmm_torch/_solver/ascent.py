@@ -80,8 +80,7 @@ class Ascent:
         """Whether what x can still gain is little beside what this step would give."""
         problem, before, ascent = self._problem, self.last.progress, 0.0
         if problem.splits and (before.gap > self.goal or self._ascent is None):
-            gap = point.c - point.y
-            ascent = gap.dot(gap * problem.rho).item()
+            ascent = point.ascent
         # Multipliers that come from a rough x wind up, if rho is large or x is far from its set.
         if ascent and (is_newton or (problem.rows.has_maps and before.typical_gap > _ASTRAY)):
             return gain <= _TIGHT * ascent

@@ -7,7 +7,7 @@ from torch.linalg import vector_norm
 
 from .guess import Guess, Preconditioner
 from .lagrangian import Lagrangian, Point
-from .memory import Memory
+from .memory import memory_for
 from .newton import Model, cost_of_newton
 from .scales import Scales
 from .search import Line, line_search
@@ -32,7 +32,7 @@ class Descent:
         self, problem: Lagrangian, start: Point, preconditioners: Sequence[Preconditioner | None]
     ) -> None:
         self._problem, self.point, self.gain = problem, start, math.inf
-        self.memory, self.guess = Memory(start.x), Guess(problem, preconditioners)
+        self.memory, self.guess = memory_for(start.x), Guess(problem, preconditioners)
         self.model: Model | None = None
         is_given = any(own is not None for own in preconditioners)
         self.newton_at = self._cost = cost_of_newton(problem) + _TRIAL * is_given
@@ -78,12 +78,11 @@ class Descent:
         for count in range(_STEPS):
             self._renew(count)
             point, guess = self.point, self.model or self.guess
-            direction = space.tangent(point.x, self.memory.direction(point.gradient, guess.solve))
-            slope = direction.dot(point.gradient).item()
+            direction, slope, length = self.memory.direction(point.gradient, guess, self._weights)
             first, self.gain = first or -slope, -slope
             if count and slope <= 0 and is_enough(point, -slope, first, bool(self.model)):
                 return True
-            length, end = vector_norm(direction * self._weights).item(), None
+            direction, end = space.tangent(point.x, direction), None
             is_lost = length <= space.eps and (point.x + direction / 10).equal(point.x)
             if slope < 0 and length and not is_lost:
                 longest = (_LONGEST_IF_BOUNDED if space.is_bounded else _LONGEST) / length
@@ -112,7 +111,7 @@ class Descent:
         is_due = model.is_stale and spent >= model.made_at + size // 4 if model else self._is_newton
         if is_due and problem.can_afford(size):
             if not model:  # its solves would magnify the rounding of float32
-                self.memory = Memory(point.x, point.x.dtype)
+                self.memory = memory_for(point.x, point.x.dtype)
             model = self.model = Model(problem, point, self._scales)
         if model:
             if damping := model.factor(point, self._damping, self._scales.stiffness()):
@@ -127,17 +126,16 @@ class Descent:
     def _learn(self, end: Point, length: float) -> None:
         """From a step along a direction of that length."""
         start, model, memory, self.point = self.point, self.model, self.memory, end
-        step, change = end.x - start.x, end.gradient - start.gradient
+        space = self._problem.space
         if model:
             model.check(start, end)
-            taken = vector_norm(step * self._weights).item() / length
+            taken = vector_norm((end.x - start.x) * self._weights).item() / length
             if taken > 0.5 and not (model.is_stale and memory.pairs):
                 self._damping = max(self._damping / 4, _LEAST_DAMPING)
             elif taken < 0.1 and not memory.pairs:
                 self._damping *= 2
-        curvature = step.dot(change).item()
-        square = curvature if model else change.dot(self.guess.solve(change)).item()
-        if not model and length > _BENT**2 and self._problem.space.bend(start.x, step) > _BENT:
+        elif (
+            space.has_metric and length > _BENT**2 and space.bend(start.x, end.x - start.x) > _BENT
+        ):
             memory.clear()
-        if curvature > 0 and square > 0:
-            memory.add(step, change, curvature, curvature / square)
+        memory.learn(start, end, model or self.guess)

@@ -25,6 +25,9 @@ class Guess:
     long run adds the stiffest directions, if a few stand out.
     """
 
+    diagonal: Tensor | None = None
+    has_scale = False
+
     def __init__(
         self, problem: Lagrangian, preconditioners: Sequence[Preconditioner | None]
     ) -> None:
@@ -51,14 +54,15 @@ class Guess:
             self._held = rows.kinks(point.y)
             rho = self._problem.rho
             diagonal = diagonal + rows.onto_entries(rho.where(self._held, _FREE * rho))
-        self._inverse = diagonal.reciprocal()
-        self._rough = self._inverse.float()
+        self._inverse = diagonal.reciprocal().to(self._space.dtype)
+        is_plain = not (self._sketch or self._has_given or self._space.has_metric)
+        self.diagonal = self._inverse if is_plain else None
         if self._sketch:
             self._sketch.factor(self._inverse)
         if self._space.has_metric:
             if self._factors is None:
                 self._factors = self._metric_factors()
-            self._inverse = self._rough = self._inverse.where(self._factors == 0, self._factors)
+            self._inverse = self._inverse.where(self._factors == 0, self._factors)
 
     def renew(self, point: Point) -> bool:
         """Makes a sketch when one is due. Returns whether the guess has changed much."""
@@ -76,7 +80,7 @@ class Guess:
     def solve(self, u: Tensor) -> Tensor:
         if self._sketch:
             return self._sketch.solve(u)
-        found = u * (self._rough if u.dtype is torch.float32 else self._inverse)
+        found = u * self._inverse
         if self._space.has_metric:
             found = self._space.raised(self.x, found.to(self._space.dtype))
         if self._has_given:

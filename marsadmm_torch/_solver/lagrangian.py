@@ -38,6 +38,7 @@ class Point(NamedTuple):
     c: Tensor
     y: Tensor
     pull: Tensor  # rho (u - y): a subgradient at y, and the next multiplier
+    ascent: float  # <c - y, rho (c - y)>: about what the step to that multiplier gains
 
 
 class Lagrangian:
@@ -61,6 +62,7 @@ class Lagrangian:
     def set(self, multiplier: Tensor, rho: Tensor) -> None:
         self.steps = self.rows.steps(rho.reciprocal())
         self.multiplier, self.rho, self.offset = multiplier, rho, multiplier / rho
+        self._envelope = self.rows.envelope(self.offset, rho, self.steps)
         self._constant = multiplier.dot(self.offset).item() / 2
 
     def seconds(self) -> float:
@@ -123,19 +125,16 @@ class Lagrangian:
             smooth = value = loss.item()
             if not math.isfinite(smooth):
                 return None
-            c = y = pull = self.multiplier
-            if outputs:
-                c = x if self._are_rows_x else self.image(outputs)
-                u = c + self.offset
-                y = self.rows.prox(u, self.steps)
-                rest = u - y
-                pull = rest * self.rho
-                value += pull.dot(rest).item() / 2 + float(self.rows.value(y)) - self._constant
+            c = x if self._are_rows_x else self.image(outputs)
+            y, pull, rest, ascent = self._envelope(c) if outputs else (c, c, 0.0, 0.0)
+            value += rest - self._constant
             force = self.backward(loss, outputs, pull if outputs else None)
             gradient = self.space.covector(x, force)
         except torch.linalg.LinAlgError:
             return None
-        return Point(x, smooth, value, gradient, c, y, pull) if math.isfinite(value) else None
+        return (
+            Point(x, smooth, value, gradient, c, y, pull, ascent) if math.isfinite(value) else None
+        )
 
     def differences(
         self, point: Point, move: Tensor, share: float, held: Tensor

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels import solver as compiled
 from .._penalties import L1, Box, NonNegative
 from .._penalties.base import like
 from .._structure.split import Split
-from .rows import Rows, Steps
+from .rows import Envelope, Rows, Steps
 from .space import Space
 
 
@@ -43,6 +44,17 @@ class LinearRows(Rows):
 
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
         return self.projected(u - u.clamp(*steps) if self._is_weighted else u)
+
+    def envelope(self, offset: Tensor, rho: Tensor, steps: Steps) -> Envelope:
+        if not compiled.takes(self.size, self.device):
+            return super().envelope(offset, rho, steps)
+        table = compiled.held(torch.stack([offset, rho, steps[1], self._weights, *self._bounds]))
+
+        def at(c: Tensor) -> tuple[Tensor, Tensor, float, float]:
+            y, pull = torch.empty_like(c), torch.empty_like(c)
+            return y, pull, *compiled.call(compiled.ENVELOPE, (1, self.size, 1), table, c, y, pull)
+
+        return at
 
     def projected(self, c: Tensor) -> Tensor:
         return c.clamp(*self._bounds) if self.has_constraints else c

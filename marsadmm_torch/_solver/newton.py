@@ -39,6 +39,9 @@ class Model:
         is_stale: Whether some step has gone otherwise than it said.
     """
 
+    diagonal: Tensor | None = None
+    has_scale = True
+
     def __init__(self, problem: Lagrangian, point: Point, scales: Scales) -> None:
         space, rows, x = problem.space, problem.rows, point.x
         nudges = (space.eps**0.4 * scales.sizes.maximum(x.abs()) + x) - x

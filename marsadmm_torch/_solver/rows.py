@@ -1,7 +1,7 @@
 """The entries of all terms' arguments as one real vector of rows, and the prox on that."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -17,6 +17,7 @@ from .ramp import Ramp
 from .space import Space
 
 Steps = list[Any]  # for each term a number, or a tensor that broadcasts over its argument
+Envelope = Callable[[Tensor], tuple[Tensor, Tensor, float, float]]
 
 
 class Rows(Flat):
@@ -94,6 +95,19 @@ class Rows(Flat):
 
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
         return self.joined(list(map(self._prox, self.splits, self.parts(u), steps)))
+
+    def envelope(self, offset: Tensor, rho: Tensor, steps: Steps) -> Envelope:
+        """The function from c to y, the pull, the value but for a constant, and the ascent."""
+
+        def at(c: Tensor) -> tuple[Tensor, Tensor, float, float]:
+            u = c + offset
+            y = self.prox(u, steps)
+            rest, gap = u - y, c - y
+            pull = rest * rho
+            value = pull.dot(rest).item() / 2 + float(self.value(y))
+            return y, pull, value, gap.dot(gap * rho).item()
+
+        return at
 
     def projected(self, c: Tensor) -> Tensor:
         """The nearest point that meets the constraints."""

@@ -72,12 +72,12 @@ class Space(Flat):
 
     def covector(self, x: Tensor, u: Tensor) -> Tensor:
         if self._matrices:
-            return compiled.on_stiefel(compiled.TANGENT, self._matrices, x, u)
+            return _on_stiefel(compiled.TANGENT, self._matrices, x, u)
         return u if self.is_flat else self._by_stack(lambda own, x, u: own.covector(x, u), x, u)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         if self._matrices:
-            return compiled.on_stiefel(compiled.TANGENT, self._matrices, x, u)
+            return _on_stiefel(compiled.TANGENT, self._matrices, x, u)
         return u if self.is_flat else self._by_stack(lambda own, x, u: own.tangent(x, u), x, u)
 
     def raised(self, x: Tensor, u: Tensor) -> Tensor:
@@ -85,9 +85,7 @@ class Space(Flat):
         return self._by_stack(lambda own, x, u: own.gradient(x, u) if own.is_generic else u, x, u)
 
     def bend(self, x: Tensor, u: Tensor) -> float:
-        """The length of u in geoopt's metrics, if any, over that of a step that needs care."""
-        if not self.has_metric:
-            return 0.0
+        """The length of u in geoopt's metrics, over that of a step that needs care."""
         stacks = zip(self._stack_geometries, self._stacks.parts(x), self._stacks.parts(u))
         return max(
             float(own.squares(x, u).sum().sqrt()) / own.longest_step(x.shape)
@@ -97,12 +95,17 @@ class Space(Flat):
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         if self._matrices:
-            return compiled.on_stiefel(compiled.RETRACTION, self._matrices, x, u)
+            return _on_stiefel(compiled.RETRACTION, self._matrices, x, u)
         return x + u if self.is_flat else self._by_stack(_retracted, x, u)
 
     def _by_stack(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
         parts = map(self._stacks.parts, vectors)
         return self._stacks.joined(list(map(function, self._stack_geometries, *parts)))
+
+
+def _on_stiefel(routine: int, sizes: tuple[int, int, int], x: Tensor, u: Tensor) -> Tensor:
+    compiled.call(routine, sizes, [], x, u, found := torch.empty_like(x))
+    return found
 
 
 def _retracted(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:

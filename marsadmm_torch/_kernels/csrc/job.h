@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
 #include <cmath>
 #include <cstddef>
 #include <cstring>
@@ -102,20 +101,21 @@ struct Job {
 
 enum Phase { kMeasure, kMove, kAscend };
 
-enum Routine { kFirstLoop, kSecondLoop, kTangent, kRetraction };
+enum Routine { kFirstLoop, kSecondLoop, kDirection, kLearn, kEnvelope, kTangent, kRetraction };
 
-// One of the solver's routines. A loop has a ring of p pairs of n entries, and `count` pairs have
-// been added to it. The others have `count` matrices of n x p.
+// One of the solver's routines. L-BFGS has a ring of p pairs of n entries, and `count` pairs have
+// been added to it. The envelope has n rows. The others have `count` matrices of n x p.
 struct Call {
   int routine;
-  bool is_double;
   Index count, n, p;
-  void* data[4];
+  double scale;
+  bool is_double;
+  void* data[7];
+  double sums[2];  // what it returns
 
   template <class T>
-  std::array<T*, 4> as() const {
-    const auto at = [&](int i) { return static_cast<T*>(data[i]); };
-    return {at(0), at(1), at(2), at(3)};
+  T* at(int operand) const {
+    return static_cast<T*>(data[operand]);
   }
 };
 
@@ -126,8 +126,8 @@ void parallel_for(int threads, Index count, void (*task)(void*, Index), void* co
 void run_baseline(Phase phase, std::vector<Job>& jobs, int threads);
 void run_avx2(Phase phase, std::vector<Job>& jobs, int threads);
 void run_avx512(Phase phase, std::vector<Job>& jobs, int threads);
-void call_baseline(const Call& call);
-void call_avx2(const Call& call);
-void call_avx512(const Call& call);
+void call_baseline(Call& call);
+void call_avx2(Call& call);
+void call_avx512(Call& call);
 
 }  // namespace marsadmm

@@ -86,7 +86,7 @@ double number(PyObject* record, PyObject* name) {
 struct InstructionSet {
   const char* name;
   void (*run)(Phase, std::vector<Job>&, int);
-  void (*call)(const Call&);
+  void (*call)(Call&);
 };
 
 std::vector<InstructionSet> supported() {
@@ -398,30 +398,55 @@ PyObject* average_rows(PyObject*, PyObject* arguments) {
   return PyBool_FromLong(fit);
 }
 
-// It refuses tensors that are not contiguous, of one dtype, and as long as the routine needs.
+// The entries of each operand of a routine, and how many of the first are always in float32.
+struct Operands {
+  int in_float, count;
+  Index entries[7];
+};
+
+Operands operands_of(const Call& call) {
+  const Index n = call.n, ring = call.p * n, matrices = call.count * ring;
+  if (call.count < 0 || n < 1 || call.p < 1) refuse("there is no such size");
+  switch (call.routine) {
+    case kFirstLoop:
+    case kSecondLoop:
+      return {0, 4, {ring, ring, call.p, n}};
+    case kDirection:
+      return {3, 7, {ring, ring, call.p, n, n, n, n}};
+    case kLearn:
+      return {2, 7, {ring, ring, n, n, n, n, n}};
+    case kEnvelope:
+      return {0, 4, {6 * n, n, n, n}};
+    case kTangent:
+    case kRetraction:
+      return {0, 3, {matrices, matrices, matrices}};
+  }
+  refuse("there is no such routine");
+}
+
+// It refuses tensors that are not contiguous, of the right dtype, and as long as the routine needs.
 PyObject* call(PyObject*, PyObject* arguments) {
   Call own{};
-  PyObject* capsules[4] = {};
-  if (!PyArg_ParseTuple(arguments, "innnOOO|O", &own.routine, &own.count, &own.n, &own.p, capsules,
-                        capsules + 1, capsules + 2, capsules + 3))
+  PyObject* capsules;
+  if (!PyArg_ParseTuple(arguments, "innndO!", &own.routine, &own.count, &own.n, &own.p, &own.scale,
+                        &PyList_Type, &capsules))
     return nullptr;
   return guarded([&]() -> PyObject* {
-    if (own.routine < 0 || own.routine > kRetraction || own.count < 0 || own.n < 1 || own.p < 1)
-      refuse("there is no such routine, or no such size");
-    const bool is_loop = own.routine <= kSecondLoop;
-    const Index matrices = own.n * own.p * (is_loop ? 1 : own.count);
-    const Index lengths[] = {matrices, matrices, is_loop ? own.p : matrices, own.n};
-    for (int i = 0; i < (is_loop ? 4 : 3); ++i) {
-      const auto* found = static_cast<Description*>(PyCapsule_GetPointer(capsules[i], "dltensor"));
-      if (!found) return nullptr;
-      if (!i) own.is_double = found->bits == 64;
+    const Operands wanted = operands_of(own);
+    if (PyList_Size(capsules) != wanted.count) refuse("the routine has other operands");
+    for (int i = 0; i < wanted.count; ++i) {
+      void* const described = PyCapsule_GetPointer(PyList_GetItem(capsules, i), "dltensor");
+      if (!described) return nullptr;
+      const Description& found = *static_cast<Description*>(described);
+      if (i == wanted.in_float) own.is_double = found.bits == 64;
       const int bytes = own.is_double ? 8 : 4;
-      if (found->code != kFloatCode || found->bits != 8 * bytes || !row_bytes(*found) ||
-          row_bytes(*found) * found->shape[0] != lengths[i] * bytes)
+      if (found.code != kFloatCode || found.bits != 8 * bytes || !row_bytes(found) ||
+          row_bytes(found) * found.shape[0] != wanted.entries[i] * bytes)
         refuse("a tensor does not fit the routine");
-      own.data[i] = entries_of<char>(*found);
+      own.data[i] = entries_of<char>(found);
     }
-    return chosen.call(own), none();
+    chosen.call(own);
+    return Py_BuildValue("dd", own.sums[0], own.sums[1]);
   });
 }
 
@@ -459,7 +484,7 @@ PyMethodDef methods[] = {
      "(table, rows, part), as capsules -> whether it could set table[rows] = part"},
     {"average_rows", average_rows, METH_VARARGS,
      "(lags, visits, table, rows, moved), as capsules, and the window -> whether it could"},
-    {"call", call, METH_VARARGS, "(routine, count, n, p, capsules...): as solver.h has them"},
+    {"call", call, METH_VARARGS, "(routine, count, n, p, scale, capsules) -> the sums in solver.h"},
     {nullptr, nullptr, 0, nullptr}};
 
 PyModuleDef definition = {

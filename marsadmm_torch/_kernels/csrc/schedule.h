@@ -130,11 +130,10 @@ void run(Phase phase, std::vector<Job>& jobs, int threads) {
 
 void MARSADMM_RUN(Phase phase, std::vector<Job>& jobs, int threads) { run(phase, jobs, threads); }
 
-void MARSADMM_CALL(const Call& call) {
+void MARSADMM_CALL(Call& call) {
   const FlushSubnormals flush;
-  if (call.routine <= kSecondLoop) return call.is_double ? loop<double>(call) : loop<float>(call);
-  const Workspace workspace(8 * (call.p * (call.n + 2 * call.p + kBlock) + 64));
-  (call.is_double ? on_stiefel<double> : on_stiefel<float>)(call, workspace.at(0));
+  const Workspace workspace(scratch_bytes(call));
+  call.is_double ? perform<double>(call, workspace.at(0)) : perform<float>(call, workspace.at(0));
 }
 
 }  // namespace marsadmm
