@@ -26,6 +26,7 @@ _NEAR, _FAR, _ASTRAY = 1e-5, 1e-2, 0.1  # gaps
 _STALL, _NEWTON_STALL = 0.4, 0.25  # a gap that falls to no less than this share has stalled
 _GROWTH, _NEWTON_GROWTH = 1.35, 10.0  # of rho, while it does
 _ROW_GROWTH = 0.7  # the share that is added to that for the row that is missed most
+_RUGGED_GROWTH = 1.2  # on a set that is not convex, m must outgrow rho to change the pattern
 _STEADY = 0.5  # the most by which a row's ascent changes, if it keeps its way
 _PARALLEL, _ONWARD = 0.9, 3.0  # a cosine, and how often drifting multipliers repeat their move
 # Gaps under these shares of the stationarity show that rho is in the way. Then it drops.
@@ -67,6 +68,7 @@ class Ascent:
         )  # rho magnifies rounding
         self.first_firmness = self.firmness = problem.rows.spread(firsts).clamp_max(self._finest)
         self._is_kinked = problem.rows.is_direct | ~problem.rows.is_set
+        self._is_rugged = problem.rows.is_constraint & ~problem.rows.is_convex
         self._ascent: Tensor | None = None
         self._looseness = self._loosest = _LOOSE if self._is_kinked.all() else _LOOSE_ON_A_SET
         self.last: Round
@@ -88,8 +90,12 @@ class Ascent:
 
     def step(self, now: Round, is_newton: bool) -> Tensor:
         """Returns the next multipliers."""
+        before = self.firmness
         multiplier = self._after_newton(now) if is_newton else self._after_lbfgs(now)
         most = self._finest if now.progress.gap <= self.goal else FIRMEST
+        if self._problem.rows.has_constraints:
+            slowly = self.firmness.minimum(_RUGGED_GROWTH * before)
+            self.firmness = slowly.where(self._is_rugged, self.firmness)
         self.firmness, self.last = self.firmness.clamp_max(most), now
         return multiplier
 
@@ -146,10 +152,7 @@ class Ascent:
                 is_steady = rows.tied((ascent - last).abs()) < _STEADY * rows.tied(ascent.abs())
                 shares = shares * (rows.is_direct | is_steady)
             self.firmness = self.firmness * (1 + _ROW_GROWTH * shares)
-        if not drifts:
-            return multiplier
-        onward = multiplier.lerp(self.last.point.pull, -_ONWARD)
-        return onward.where(rows.is_convex | ~rows.is_constraint, multiplier)
+        return multiplier.lerp(self.last.point.pull, -_ONWARD) if drifts else multiplier
 
 
 def _first_firmness(split: Split, is_newton: bool) -> float:

@@ -31,15 +31,12 @@ class Ramp:
                 self.progress = 0.0
 
     def advance(self) -> bool:
-        """Until some count keeps fewer entries. Returns False if it was over already."""
+        """By one round. Returns False if it was over already."""
         if self.progress == 1:
             return False
-        before = self._kept(self.progress)
-        if all(now <= _NEARLY * last for now, last in zip(before, self._kept(1.0))):
-            self.progress = 1.0
-        while self.progress < 1 and self._kept(self.progress) == before:
-            self.progress = 1 - _LEFT * (1 - self.progress)
+        is_over = all(
+            count.kept(units, self.progress) <= _NEARLY * count.kept(units)
+            for count, units in self._pools
+        )
+        self.progress = 1.0 if is_over else 1 - _LEFT * (1 - self.progress)
         return True
-
-    def _kept(self, progress: float) -> list[int]:
-        return [count.kept(units, progress) for count, units in self._pools]
