@@ -361,3 +361,34 @@ def test_the_kernels_agree_in_the_solver(monkeypatch, instructions, dtype, shape
     theirs, close = results(), 1e-12 if dtype is torch.float64 else 1e-4
     torch.testing.assert_close(ours[:6], theirs[:6], atol=close, rtol=close)
     torch.testing.assert_close(ours[6:], theirs[6:], atol=1e-4, rtol=1e-4)  # pairs are in float32
+
+
+def test_an_image_in_float32_whose_plateaus_differ_in_size():
+    image = (0.2 * torch.rand(30, 30).round() + (torch.arange(30) > 15)).float()
+    ends = []
+    for own in (image, image.double()):
+        x = own.clone().requires_grad_()
+        loss = partial(lambda x, own: (x - own).square().sum() / 2, x, own)
+        assert minimize(loss, x, L1(0.2), m.FiniteDifference((0, 1))).converged
+        ends.append(x.double())
+    assert_near(*ends, 2e-3)
+
+
+def test_a_run_with_no_time_meets_the_constraints_on_its_parameters():
+    x = torch.randn(5, requires_grad=True)
+    result = minimize(lambda: x.square().sum(), x, [Simplex(), L1()], max_seconds=0)
+    assert result.status == "budget" and x.min() >= 0 and x.sum().item() == pytest.approx(1)
+    assert result.value == pytest.approx(x.square().sum().item() + 1)
+
+
+def test_frozen_and_empty_parts_beside_two_precisions():
+    x, y, frozen = torch.randn(30).float().requires_grad_(), torch.randn(4), torch.ones(3)
+    terms = [(m.GroupLasso(), lambda: x[:0].view(0, 3)), (Box(0, 0), lambda: x[0] - y[0])]
+    result = minimize(
+        lambda: (x - 1).square().sum() + (y - frozen.sum()).square().sum(),
+        [x, y.requires_grad_(), frozen],
+        L1(0.5),
+        terms=terms,
+    )
+    assert result.converged and [own.dtype for own in result.multipliers[:2]] == [x.dtype, y.dtype]
+    assert_near(torch.stack([x[0], x[1], y[1]]), torch.tensor([1.75, 0.75, 2.75]), 1e-3)

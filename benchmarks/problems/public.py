@@ -28,6 +28,8 @@ _LEFT_OUT = {67, *range(87, 93), 105}
 _MOST_VARIABLES, _MOST_ROWS = 1000, 2000
 _SMOOTH_CLASS = r'classification = "C-C[LQSO]\wR2-\w\w-(\d+)-(\d+)"'  # with variables and rows
 _SMALL, _LONGEST_FILE = 10, 12_000  # a longer file has much data, which S2MPJ is slow to go through
+_RECORDED = re.compile(r"^#\s*LO SOLTN\S*\s+([-+]?[\d.]+(?:[DdEe][-+]?\d+)?)", re.M)
+_HAS_NO_ANSWER = re.compile(r"infeasible (?:problem|nonlinear)|problem is infeasible", re.I)
 _NO_BOUND = 1e19
 _FAMILIES = re.compile("theta|mcp|max|gpp|qpG")
 
@@ -98,9 +100,8 @@ def _nonlinear_program(path: Path) -> Instance:
 
     limits = (problem.clower.ravel(), problem.cupper.ravel()) if has_rows else (none, none)
     program = Program(objective, rows, (problem.xlower.ravel(), problem.xupper.ravel()), limits)
-    recorded = re.findall(
-        r"^#\s*LO SOLTN\S*\s+([-+]?[\d.]+(?:[DdEe][-+]?\d+)?)", path.read_text(), re.M
-    )
+    text = path.read_text(errors="replace")
+    recorded = [] if _HAS_NO_ANSWER.search(text) else _RECORDED.findall(text)
     return Instance(
         PLAIN,
         torch.tensor(problem.x0.ravel()),

@@ -5,6 +5,7 @@ against what it would change by if every entry of x changed by its own size.
 """
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._geometry import manifold_of
-from .._solver.lagrangian import Point
+from .._solver.lagrangian import Lagrangian, Point
 from .._solver.probes import Probes
 from .._solver.rounds import Solver
 from .._solver.scales import harmless_reaches, median, root_mean_square
@@ -44,33 +45,43 @@ class _Measures(NamedTuple):
     reaches: Tensor  # and those of the rows
 
 
+def feasible(solver: Solver, point: Point) -> Point | None:
+    """Of a run that has not begun: with the constraints on the parameters themselves met."""
+    problem = solver.problem
+    point = point._replace(y=problem.rows.projected(point.c))
+    return problem.at(_joined(problem, point, None, solver.space.full(math.inf)))
+
+
 def structured(solver: Solver, point: Point, tol: float, dust: float = 0.0) -> Tensor:
     """With the exact structure of each term on a parameter itself.
 
     Behind a function, a term's zeros are met only to its gap. So entries that are under `dust`
     times their size become 0 too.
     """
-    problem, space, scales = solver.problem, solver.space, solver.scales
-    direct: dict[int, list[Split]] = {}
-    ends = point.y if problem.rows.ramp.progress == 1 else problem.rows.projected(point.y)
-    for split, y in zip(problem.splits, problem.rows.parts(ends)):
-        if split.is_direct:
-            direct.setdefault(id(split.param), []).append(replace(split, y=y.to(split.y.dtype)))
-    kept = space.parts((point.x.abs() >= dust * scales.sizes).to(space.dtype))
+    problem, scales = solver.problem, solver.scales
+    if problem.rows.ramp.progress < 1:
+        point = point._replace(y=problem.rows.projected(point.y))
     # To get back onto its manifold, x may move by what costs a hundredth of `tol` in stationarity.
-    leeways = space.cut(
-        tol * scales.forces / (scales.curvature + scales.forces / scales.sizes) / 100
-    )
-    parts = space.parts(point.x)
+    leeways = tol * scales.forces / (scales.curvature + scales.forces / scales.sizes) / 100
+    return _joined(problem, point, point.x.abs() < dust * scales.sizes if dust else None, leeways)
+
+
+def _joined(problem: Lagrangian, point: Point, is_dust: Tensor | None, leeways: Tensor) -> Tensor:
+    space, direct = problem.space, defaultdict(list)
+    for split, y in zip(problem.splits, problem.rows.parts(point.y)):
+        if split.is_direct:
+            direct[id(split.param)].append(replace(split, y=y.to(split.y.dtype)))
+    kept = space.parts(space.full(1.0) if is_dust is None else (~is_dust).to(space.dtype))
+    parts, rooms = space.parts(point.x), space.cut(leeways)
     for index, (param, geometry) in enumerate(zip(space.params, space.geometries)):
-        own, x = direct.get(id(param), []), parts[index].to(param.dtype)
-        zeros = kept[index] == 0 if dust and not geometry.is_generic else None
+        own, x = direct[id(param)], parts[index].to(param.dtype)
+        zeros = None if is_dust is None or geometry.is_generic else kept[index] == 0
         if own or (zeros is not None and zeros.any()):
-            leeway = math.inf if geometry.is_plain else float(leeways[index].max())
-            pins = pinned_by(own, x, zeros)
-            parts[index] = joined(
-                manifold_of(param), geometry, x, pins, clamps_of(own), leeway
-            ).point
+            leeway = math.inf if geometry.is_plain else float(rooms[index].max())
+            found = joined(
+                manifold_of(param), geometry, x, pinned_by(own, x, zeros), clamps_of(own), leeway
+            )
+            parts[index] = found.point
     return space.joined(parts)
 
 
@@ -90,7 +101,8 @@ def certified(
         return None
     c, gradient = found.c, found.gradient
     # A step of this length moves c as far in its own units as m is off in its.
-    step = torch.minimum(scales.rho.reciprocal(), scales.reaches / rows.tied(multipliers.abs()))
+    reaches = rows.tied(found.reaches.where(found.reaches > 0, scales.reaches))
+    step = torch.minimum(scales.rho.reciprocal(), reaches / rows.tied(multipliers.abs()))
     step = torch.where(rows.is_convex, step, step.minimum(problem.rho.reciprocal()))
     steps = rows.steps(step)
     if rows.has_direct:  # each of these multipliers takes up what it can of its entry's gradient

@@ -11,7 +11,7 @@ from .._solver.guess import Preconditioner
 from .._solver.lagrangian import Lagrangian, Point, Stop
 from .._solver.rounds import Solver
 from .._structure.residuals import KKTResiduals
-from .certificate import Certificate, certified, structured
+from .certificate import Certificate, certified, feasible, structured
 from .evidence import Evidence
 from .result import Result
 from .resume import resume, state_of
@@ -21,7 +21,7 @@ _MARGIN = 3.0
 _NOISE_MARGIN = 1.2  # the certificate measures the rows' units anew
 _RESERVE = 2  # evaluations that are kept for the returned point
 _FAR, _FLAT = 1e3, 0.01  # after such growth, the slope must be this share of that on the way
-_RETRY = 1.25  # times the evaluations at the last one that failed
+_RETRY = 1.25  # times the evaluations when the run came close, or when a certificate failed
 _FRESH = 0.03  # if x has moved less, the scales need not be measured again for a certificate
 _TIGHTEST = 30.0  # a certificate that fails lowers a goal by at most this factor
 
@@ -85,10 +85,11 @@ class Run:
         """A certificate that meets `tol`. If one is tried and does not, the goals are lowered."""
         solver, ascent, problem, tol = self.solver, self.solver.ascent, self._problem, self._tol
         is_near = progress.stationarity <= self._goal and progress.gap <= ascent.goal
-        # The lowered goals may be more than is needed, and out of reach.
-        is_late = (
-            problem.evaluations > self._retry_at and max(progress.stationarity, progress.gap) <= tol
-        )
+        # The goals may be more than is needed, and out of reach.
+        is_close = max(progress.stationarity, progress.gap) <= _MARGIN * tol
+        if is_close:
+            self._retry_at = min(self._retry_at, _RETRY * problem.evaluations)
+        is_late = is_close and (problem.evaluations > self._retry_at or not solver.descent.gain)
         # In a flat valley, small residuals do not show that the next step promises nothing.
         little = tol * (abs(solver.point.value) + tol * solver.scales.total_energy())
         if not (
@@ -107,11 +108,9 @@ class Run:
         if is_near and residuals[0] > tol:
             self._goal = self._lowered(min(self._goal, now.stationarity), residuals[0])
         # Closing the gap of a term on x itself moves x, which shows in the stationarity.
-        if (
-            is_near
-            and (worst := max(residuals if problem.rows.has_direct else residuals[1:])) > tol
-        ):
-            ascent.goal = self._lowered(min(ascent.goal, now.gap), worst)
+        worst = max(residuals if is_near and problem.rows.has_direct else residuals[1:])
+        if worst > tol and now.gap <= ascent.goal:
+            ascent.goal = self._lowered(now.gap, worst)
         return None
 
     def _lowered(self, goal: float, residual: float) -> float:
@@ -158,7 +157,9 @@ class Run:
         if not found and stop.status != "noisy" and solver.has_begun:
             found = certified(solver, structured(solver, best, self._tol), best.pull, None)
             found = found or certified(solver, best.x, best.pull, None)
-        unknown = Certificate(best.x, self._best_value, KKTResiduals(*[math.inf] * 3), best.pull)
+        if not solver.has_begun and problem.rows.has_constraints and stop.status != "noisy":
+            best = feasible(solver, best) or best
+        unknown = Certificate(best.x, self._value(best), KKTResiduals(*[math.inf] * 3), best.pull)
         return self._returned(found or unknown, stop.status, str(stop))
 
     def _value(self, point: Point) -> float:

@@ -64,7 +64,7 @@ class Ascent:
         self._problem, self.goal = problem, goal
         firsts = [firmness or _first_firmness(split, is_newton) for split in problem.splits]
         self._finest = max(
-            goal / problem.space.eps / 4, firmness or _WEIGHTED
+            goal / problem.space.eps / 16, firmness or _WEIGHTED
         )  # rho magnifies rounding
         self.first_firmness = self.firmness = problem.rows.spread(firsts).clamp_max(self._finest)
         self._is_kinked = problem.rows.is_direct | ~problem.rows.is_set
@@ -77,6 +77,15 @@ class Ascent:
         """L-BFGS may have let rho run away while it made no headway."""
         if self._ascent is not None:
             self.firmness = self.firmness.clamp(_SET, min(10 * _NEWTON_SET, self._finest))
+
+    def relax(self) -> bool:
+        """Where x is stuck, a lower rho lets it make moves that rounding does not swallow.
+
+        Returns False if none was left to lower.
+        """
+        before = self.firmness
+        self.firmness = (before / 4).maximum(before.minimum(_LOWEST * self.first_firmness))
+        return not self.firmness.equal(before)
 
     def is_due(self, point: Point, gain: float, first: float, is_newton: bool) -> bool:
         """Whether what x can still gain is little beside what this step would give."""

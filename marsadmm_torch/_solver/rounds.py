@@ -74,7 +74,8 @@ class Solver:
             work += max(problem.evaluations - spent, 5)  # a round that finds no step counts too
             if self._fell(start, self.point) or worst < least / 2:
                 least, gained_at = min(least, worst), work
-            stuck = stuck + 1 if self.point is start and now.gap <= ascent.goal else 0
+            is_stuck = self.point is start and now.gap <= ascent.goal and not ascent.relax()
+            stuck = stuck + 1 if is_stuck else 0
             is_missed = now.gap > max(now.stationarity, ascent.goal)
             can_firm = is_missed and ascent.firmness.max() < FIRMEST
             if stuck > _STUCK or work > 2 * gained_at + _IDLE * (10 if can_firm else 1):

@@ -37,8 +37,8 @@ class Rows(Flat):
         starts = dict(zip(map(id, space.params), accumulate(space.lengths, initial=0)))
         firsts = [starts.get(id(split.param)) if split.is_direct else None for split in splits]
         direct = [first is not None for first in firsts]
-        self.has_direct, self.has_maps = any(direct), not all(direct)
-        self.has_constraints = any(split.is_constraint for split in splits)
+        self.has_direct, self.has_maps = any(direct), bool(self.size) and not all(direct)
+        self.has_constraints = bool(self.size) and any(split.is_constraint for split in splits)
         self.ramp = Ramp(splits)
         self.is_direct = self.flags(direct)
         self.is_set = self.flags([split.is_set for split in splits])
