@@ -5,6 +5,8 @@ import geoopt
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
+import scipy.sparse
 import torch
 import transformers
 from helpers import STIEFEL, assert_near, point, samples
@@ -264,6 +266,26 @@ def test_solve_noisy_and_ablation(experiment):
     assert experiment("noisy", "--match", "simplices").query("lr == 0").miss.max() < 1e-9
     losses = experiment("ablation", "--match", "average", "--dataset", "synthetic").loss
     assert len(losses) == 2 and losses[0] > losses[1]
+
+
+def test_public_sets_are_read_and_a_wrong_value_is_a_false_verdict(tmp_path):
+    """The relaxed cut of a pentagon is 5 (1 + cos(pi / 5)) / 2, and the program's least is 1.5."""
+    (data := tmp_path / "data").mkdir()
+    lines = ["5", "1", "5", "{1, 1, 1, 1, 1}"]
+    for i, j in ((1, 2), (2, 3), (3, 4), (4, 5), (5, 1)):
+        lines += [f"0 1 {i} {i} 0.5", f"0 1 {min(i, j)} {max(i, j)} -0.25", f"{i} 1 {i} {i} 1"]
+    for name in ("mcp-right", "mcp-wrong"):
+        (data / f"{name}.dat-s").write_text("\n".join(lines))
+    listing = "| mcp-right | 5 | 5 | 4.522542e+00 |\n| mcp-wrong | 5 | 5 | 4.523542e+00 |"
+    (tmp_path / "README.md").write_text(listing)
+    rows = scipy.sparse.csc_matrix([[1.0, 1], [1, 0], [0, 1]])
+    program = {"P": rows[1:], "q": [0, 0], "r": 0.25, "A": rows, "n": 2}
+    scipy.io.savemat(data / "QP.mat", program | {"l": [2, 1.5, -1e20], "u": [1e20] * 3})
+    folders = [f"--{name}={tmp_path}" for name in ("sdplib", "maros-meszaros", "s2mpj", "out")]
+    main(["solve", "--quick", "--match", "mcp-|QP", *folders])
+    runs = pd.read_csv(tmp_path / "solve-public.csv").set_index("problem")
+    assert runs.solved.to_dict() == {"QP": True, "mcp-right": True, "mcp-wrong": False}
+    assert runs["false"].equals(~runs.solved) and runs.value["QP"] == pytest.approx(1.5)
 
 
 def test_endurance_tunes_its_rivals_once_and_leads_with_the_worst_ratio(tmp_path, monkeypatch):

@@ -56,18 +56,16 @@ class Evidence:
 
         The constraints must hold there, but for rounding.
         """
-        problem, rows, solver = self._problem, self._problem.rows, self._solver
+        problem, rows, space = self._problem, self._problem.rows, self._solver.space
         origin = self._nearest_feasible(point.x) if rows.has_constraints else point.x
         has_run = origin.abs() > math.sqrt(_RUN_OFF) * self._start.abs().clamp_min(1)
         way = (origin - self._start) * has_run
-        room = solver.space.eps**0.5 * solver.scales.reaches
+        room = space.eps**0.5 * self._solver.scales.reaches
         values = [point.loss + float(rows.value(point.c))]
         for times in _ONWARD:
             x = origin + times * way
             try:
-                loss, outputs = problem.forward(
-                    x if solver.space.is_flat else solver.space.nearest(x)
-                )
+                loss, outputs = problem.forward(x if space.is_flat else space.nearest(x))
             except (ValueError, torch.linalg.LinAlgError):
                 return False
             c = problem.image(outputs)
@@ -75,10 +73,8 @@ class Evidence:
             if math.isnan(value) or not c.isfinite().all():  # an overflow
                 return len(values) > 2
             least_fall = 0.9 * (values[-2] - values[-1]) if values[1:] else 0.0
-            if (
-                not value < values[-1] - least_fall
-                or ((rows.projected(c) - c).abs() > times * room).any()
-            ):
+            is_missed = ((rows.projected(c) - c).abs() > times * room).any()
+            if is_missed or not value < values[-1] - least_fall:
                 return False
             if value == -math.inf:
                 break
@@ -91,22 +87,16 @@ class Evidence:
         m is normal to the convex sets at y, so that is at most 0 wherever c(x) is in them. Its
         least value is sought from several starts, as c need not be linear.
         """
-        solver, problem, rows, space = (
-            self._solver,
-            self._problem,
-            self._problem.rows,
-            self._solver.space,
-        )
+        solver, problem = self._solver, self._problem
+        rows, space = problem.rows, solver.space
         normal = point.pull * (rows.is_constraint & rows.is_convex)
         margin, scales = normal.dot(point.c - point.y).item(), solver.scales
         radius = space.eps**-0.4
         # Until the multipliers dwarf the objective, its slope is in the way.
         if not margin > (1e3 if space.is_bounded else radius) * scales.total_energy():
             return False
-        if (
-            not root_mean_square(((point.c - point.y) / scales.reaches)[normal != 0])
-            > space.eps**0.5
-        ):
+        gap = root_mean_square(((point.c - point.y) / scales.reaches)[normal != 0])
+        if not gap > space.eps**0.5:
             return False
         self._infeasible_at = 2 * problem.evaluations
         weights = (radius * space.size**0.5 * scales.sizes).reciprocal()

@@ -63,9 +63,8 @@ class Ascent:
     ) -> None:
         self._problem, self.goal = problem, goal
         firsts = [firmness or _first_firmness(split, is_newton) for split in problem.splits]
-        self._finest = max(
-            goal / problem.space.eps / 16, firmness or _WEIGHTED
-        )  # rho magnifies rounding
+        # A larger rho would magnify the rounding of c beyond the goal.
+        self._finest = max(goal / problem.space.eps / 16, firmness or _WEIGHTED)
         self.first_firmness = self.firmness = problem.rows.spread(firsts).clamp_max(self._finest)
         self._is_kinked = problem.rows.is_direct | ~problem.rows.is_set
         self._is_rugged = problem.rows.is_constraint & ~problem.rows.is_convex
@@ -130,22 +129,16 @@ class Ascent:
         After that, a gap that stalls either swings, which a larger rho cures, or keeps its way.
         Then the dual is flat, and the multipliers go ever faster that way.
         """
-        problem, rows, progress, last = (
-            self._problem,
-            self._problem.rows,
-            now.progress,
-            self._ascent,
-        )
+        problem, rows = self._problem, self._problem.rows
+        progress, last = now.progress, self._ascent
         multiplier, typical = now.point.pull, progress.typical_gap
         ascent = self._ascent = (multiplier - problem.multiplier) * problem.rho.rsqrt()
-        lags = (
-            progress.gap < (_LAG_IF_FINISHED if now.is_finished else _LAG) * progress.stationarity
-        )
+        lag = _LAG_IF_FINISHED if now.is_finished else _LAG
+        lags = progress.gap < lag * progress.stationarity
         if lags:
             shares = rows.tied(progress.gaps) / (progress.gap or 1.0)
-            self.firmness = (self.firmness * _DROP ** (shares - 1)).maximum(
-                _LOWEST * self.first_firmness
-            )
+            dropped = self.firmness * _DROP ** (shares - 1)
+            self.firmness = dropped.maximum(_LOWEST * self.first_firmness)
         stalls = not now.has_fallen and typical > _STALL * self.last.progress.typical_gap
         self._looseness = _TIGHTEST if stalls and typical < _NEAR else self._loosest
         if progress.gap <= self.goal:

@@ -132,9 +132,8 @@ class Lagrangian:
             gradient = self.space.covector(x, force)
         except torch.linalg.LinAlgError:
             return None
-        return (
-            Point(x, smooth, value, gradient, c, y, pull, ascent) if math.isfinite(value) else None
-        )
+        point = Point(x, smooth, value, gradient, c, y, pull, ascent)
+        return point if math.isfinite(value) else None
 
     def differences(
         self, point: Point, move: Tensor, share: float, held: Tensor

@@ -121,9 +121,8 @@ class Rows(Flat):
         found: Any = None
         for split, part in zip(self.splits, self.parts(y)):
             if split.has_value and not split.is_set:
-                own = (
-                    split.penalty(part) if split.weight == 1 else split.weight * split.penalty(part)
-                )
+                own = split.penalty(part)
+                own = own if split.weight == 1 else split.weight * own
                 found = own if found is None else found + own
         return 0.0 if found is None else found
 

@@ -23,10 +23,8 @@ _PASSES = 8
 _WIDEST = 1e12  # mismatch that one pass corrects
 _FIRST_GROWTH, _GROWTH = 1e8, 100.0  # of a length: at the start, and later over its entry's largest
 _SHORTEST = 30.0  # an entry is at most so many times its length
-_OVER_ITS_PULL, _MOST_RELIEF = (
-    2.0,
-    30.0,
-)  # a weak term on x itself has a rho of its own, this much lower
+# A weak term on x itself takes its rho from its own pull, but no more than so many times lower.
+_OVER_ITS_PULL, _MOST_RELIEF = 2.0, 30.0
 _TOO_SHORT = 30.0  # if rows are missed by so many reaches, x is far smaller than it will be
 
 
@@ -97,15 +95,12 @@ class Gauge:
         for passes_left in reversed(range(_PASSES)):
             is_blind = rows.has_maps and self.scales is None  # to the rows' curvature
             probes, mismatch, scales = self._probe(point)
-            bounded = (
-                (self.lengths * mismatch.rsqrt()).minimum(longest).maximum(x.abs() / _SHORTEST)
-            )
+            bounded = _bounded(self.lengths * mismatch.rsqrt(), x, longest)
             mismatch = mismatch.where(~self.is_free, (self.lengths / bounded).square())
             misses = median((rows.projected(point.c) - point.c).abs() / scales.reaches)
             is_short = is_first and misses > _TOO_SHORT and bool(self.is_free.any())
-            if not passes_left or (
-                mismatch.max() < self._noise ** (2 / 3) * mismatch.min() and not is_short
-            ):
+            is_even = mismatch.max() < self._noise ** (2 / 3) * mismatch.min()
+            if not passes_left or (is_even and not is_short):
                 break
             self.scales = None if is_short else scales
             if is_short:
@@ -119,12 +114,8 @@ class Gauge:
         return self.scales
 
     def _resize(self, x: Tensor, longest: Tensor) -> None:
-        """Some mismatches never go away, such as that of an entry which is alone in many rows. So
-        the entries themselves bound their lengths."""
         lengths = self.lengths * median(self.sizes(x) / self.lengths)
-        self.lengths = lengths.where(
-            ~self.is_free, lengths.minimum(longest).maximum(x.abs() / _SHORTEST)
-        )
+        self.lengths = lengths.where(~self.is_free, _bounded(lengths, x, longest))
 
     def _probe(self, point: Point) -> tuple[Probes, Tensor, Scales]:
         """Also returns by what factor each entry's energy is too high."""
@@ -158,11 +149,8 @@ class Gauge:
 
         rho = energy / reaches.square()
         rho = rho.where(rows.is_direct, rho / crowd)
-        rho = torch.where(
-            rows.is_direct & (pulls > 0),
-            (_OVER_ITS_PULL * pulls / reaches).clamp(rho / _MOST_RELIEF, rho),
-            rho,
-        )
+        relieved = (_OVER_ITS_PULL * pulls / reaches).clamp(rho / _MOST_RELIEF, rho)
+        rho = torch.where(rows.is_direct & (pulls > 0), relieved, rho)
         forces = (energy * sizes / squares).maximum(probes.gradient.abs())
         scales = Scales(lengths, sizes, energy, forces, curved / squares, shares, reaches, rho)
         return probes, mismatch, scales
@@ -189,6 +177,12 @@ def harmless_reaches(scales: Scales | None, multipliers: Tensor) -> Tensor:
     if scales is None:
         return torch.full_like(multipliers, math.inf)
     return scales.total_energy() / 10 / multipliers.abs()
+
+
+def _bounded(lengths: Tensor, x: Tensor, longest: Tensor) -> Tensor:
+    """Some mismatches never go away, such as that of an entry which is alone in many rows. So the
+    entries themselves bound their lengths."""
+    return lengths.minimum(longest).maximum(x.abs() / _SHORTEST)
 
 
 def _signs(count: int, like: Tensor) -> Tensor:

@@ -85,9 +85,8 @@ class Sketch:
         """Rows D with a Hessian of about D'D, the stiffest last, and the size of the rest."""
         core = moves @ changes.T
         values, vectors = torch.linalg.eigh((core + core.T) / 2)
-        kept = values > 2 * max(
-            -values[0].item(), 1e-14 * values[-1].item()
-        )  # the others are noise
+        noise = max(-values[0].item(), 1e-14 * values[-1].item())
+        kept = values > 2 * noise
         root = (vectors[:, kept] * values[kept].rsqrt()).T @ changes
         tests, results = self._checks
         rest = ((results - tests @ root.T @ root).norm() / tests.norm()).item()
