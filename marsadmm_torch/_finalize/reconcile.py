@@ -17,6 +17,7 @@ from .._operators import BoundOperator
 from .._penalties.traits import stated
 from .._solver.lagrangian import Lagrangian, Point, Stop
 from .._solver.rounds import Solver
+from .._solver.scales import root_mean_square
 from .._solver.space import Space
 from .._structure.misses import largest_over, row_sizes, tied_dims, typical_entry
 from .._structure.split import Split
@@ -73,20 +74,27 @@ def reconciled(
 
 def _nearest(solver: Solver) -> Point:
     """The point with the least gap, of those at the ends of the rounds and the last one."""
-    best, least = solver.point, math.inf
+    best, least, units = solver.point, math.inf, None
+
+    def gap() -> float:
+        """The rows' reaches may explode where x strays, and that must not pass for progress."""
+        nonlocal units
+        units = solver.scales.reaches if units is None else units.minimum(solver.scales.reaches)
+        return root_mean_square((solver.point.c - solver.point.y) / units)
+
     try:
         solver.begin()
         halved, firmest = math.inf, math.inf
-        for progress in solver.rounds():
-            firmness = solver.ascent.firmness.max().item()
-            if progress.typical_gap < halved / 2:
-                halved, firmest = progress.typical_gap, _HOPELESS * firmness
-            if progress.typical_gap < least:
-                best, least = solver.point, progress.typical_gap
+        for _ in solver.rounds():
+            now, firmness = gap(), solver.ascent.firmness.max().item()
+            if now < halved / 2:
+                halved, firmest = now, _HOPELESS * firmness
+            if now < least:
+                best, least = solver.point, now
             if least <= solver.space.eps or firmness > firmest:
                 break
     except Stop:
-        if solver.has_begun and solver.point is not best and solver.progress().typical_gap < least:
+        if solver.has_begun and solver.point is not best and gap() < least:
             return solver.point
     return best
 
