@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import cvxpy
 import geoopt
@@ -15,7 +16,7 @@ from sklearn.datasets import load_digits
 from benchmarks.__main__ import main
 from benchmarks.data import Dataset
 from benchmarks.experiments import ablation, endurance, precision
-from benchmarks.harness import runner
+from benchmarks.harness import runner, verdicts
 from benchmarks.harness.methods import GEOOPT, SMOOTHED, TUNED_RIVALS, UNTUNED
 from benchmarks.harness.variance import measures
 from benchmarks.problems import (
@@ -23,6 +24,7 @@ from benchmarks.problems import (
     classifier,
     networks,
     noisy_labels,
+    public,
     quadratic,
     sparse_pca,
 )
@@ -268,7 +270,7 @@ def test_solve_noisy_and_ablation(experiment):
     assert len(losses) == 2 and losses[0] > losses[1]
 
 
-def test_public_sets_are_read_and_a_wrong_value_is_a_false_verdict(tmp_path):
+def test_public_sets_are_read_and_judged(tmp_path):
     """The relaxed cut of a pentagon is 5 (1 + cos(pi / 5)) / 2, and the program's least is 1.5."""
     (data := tmp_path / "data").mkdir()
     lines = ["5", "1", "5", "{1, 1, 1, 1, 1}"]
@@ -284,8 +286,14 @@ def test_public_sets_are_read_and_a_wrong_value_is_a_false_verdict(tmp_path):
     folders = [f"--{name}={tmp_path}" for name in ("sdplib", "maros-meszaros", "s2mpj", "out")]
     main(["solve", "--quick", "--match", "mcp-|QP", *folders])
     runs = pd.read_csv(tmp_path / "solve-public.csv").set_index("problem")
-    assert runs.solved.to_dict() == {"QP": True, "mcp-right": True, "mcp-wrong": False}
-    assert runs["false"].equals(~runs.solved) and runs.value["QP"] == pytest.approx(1.5)
+    assert runs.solved.all() and not runs["false"].any()
+    assert runs.value.to_list() == pytest.approx([1.5, -4.522542, -4.522542], rel=1e-5)
+    # A cut of four edges is feasible and stationary, but is not the least.
+    instance = dict(public.sdplib(tmp_path))["mcp-right"]()
+    instance = replace(instance, start=torch.tensor([[1.0], [-1], [1], [-1], [1]]).double())
+    x, result = instance.solved()
+    assert result.value == pytest.approx(-4)
+    assert not verdicts._by_the_record(instance, x, result).is_stationary
 
 
 def test_endurance_tunes_its_rivals_once_and_leads_with_the_worst_ratio(tmp_path, monkeypatch):

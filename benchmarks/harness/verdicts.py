@@ -72,10 +72,25 @@ def _by_clarabel(instance: Instance, x: Tensor, result: Result) -> Finding:
 
 
 def _by_the_record(instance: Instance, x: Tensor, result: Result) -> Finding:
-    published = instance.data["published"]
+    """Some published values are wrong, so a bound from duality can overrule one."""
+    published, value = instance.data["published"], result.value
     is_feasible = all(own.abs().max() <= _CLOSE for own in instance.misses(x))
-    is_right = is_feasible and _is_close(result.value, published, instance.data["last digit"])
+    is_right = is_feasible and _is_close(value, published, instance.data["last digit"])
+    if is_feasible and not is_right:
+        is_right = _is_close(value, _dual_bound(instance, x, result.multipliers[0]))
     return Finding(is_right, is_right, published)
+
+
+def _dual_bound(instance: Instance, x: Tensor, multipliers: Tensor) -> float:
+    """No feasible YY' with the trace of xx' has a lower value. These families fix that trace.
+
+    The Lagrangian is <S, YY'> plus a constant, so its gradient at the identity is 2S.
+    """
+    identity = torch.eye(len(x), dtype=x.dtype, requires_grad=True)
+    ((_, rows),) = instance.images(identity)
+    lagrangian = instance.smooth(identity) + multipliers @ rows  # type: ignore[misc]
+    least = torch.linalg.eigvalsh(torch.autograd.grad(lagrangian, identity)[0] / 2)[0]
+    return (least * x.square().sum() - multipliers @ instance.data["targets"]).item()
 
 
 def _by_the_multipliers(instance: Instance, x: Tensor, result: Result) -> Finding:

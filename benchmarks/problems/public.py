@@ -176,7 +176,7 @@ def _semidefinite_program(path: Path, published: Decimal) -> Instance:
         start / math.sqrt(start.shape[1]),
         lambda y: -cost(y),
         [(Box(targets, targets), rows)],
-        data={"published": -float(published), "last digit": last_digit},
+        data={"published": -float(published), "last digit": last_digit, "targets": targets},
     )
 
 
