@@ -55,6 +55,10 @@ class Geometry(ABC):
     def check(self, x: Tensor) -> None:  # noqa: B027
         """Raises a ValueError for a point from which no step can be taken."""
 
+    def retract_for_search(self, x: Tensor, u: Tensor) -> Tensor:
+        """R_x(u) for a line search, which checks the result itself and needs R_x(0) = x."""
+        return self.retract(x, u)
+
     def covector(self, x: Tensor, u: Tensor) -> Tensor:
         """A Euclidean gradient u, without the part that no tangent vector feels."""
         return self.gradient(x, u)

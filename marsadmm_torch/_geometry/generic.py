@@ -8,13 +8,14 @@ import geoopt
 import torch
 from geoopt.manifolds.siegel.siegel import SiegelManifold
 from torch import Tensor
-from torch.linalg import vector_norm
+from torch.linalg import solve_triangular, vector_norm
 
 from .base import Axes, Geometry
 from .canonical import CanonicalStiefel
 from .sphere import Sphere, nearest_unit
 
 _SORTING_STEP = 0.08
+_SHRINK = 1e3  # a matrix that shrank further in one step would lose too many digits
 
 
 def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
@@ -40,6 +41,14 @@ class Generic(Geometry):
 
     def retract(self, x: Tensor, u: Tensor, careful: bool = False) -> Tensor:
         return self._settled(x, self.manifold.retr(x, u), careful)
+
+    def retract_for_search(self, x: Tensor, u: Tensor) -> Tensor:
+        if type(self.manifold) is geoopt.SymmetricPositiveDefinite:
+            return _on_spd(x, u)
+        moved = self.manifold.retr(x, u)
+        if any(isinstance(own, geoopt.Lorentz) for own in self.manifold.modules()):
+            return x + (moved - self.manifold.retr(x, 0 * u))  # even that moves x by 5e-9
+        return moved
 
     def retract_any(self, x: Tensor, u: Tensor, careful: bool) -> Tensor:
         return self.retract(x, self.tangent(x, u), careful)
@@ -146,6 +155,19 @@ class Generic(Geometry):
             return _if_finite(moved, x)
         off = moved.isfinite().all() and self.violation(moved).max() > self.tolerance
         return projected(self.manifold, moved) if off else moved
+
+
+def _on_spd(x: Tensor, u: Tensor) -> Tensor:
+    """Where u is t times x, the result is t + sqrt(1 + t^2) times x.
+
+    geoopt's retraction at most halves an eigenvalue, and rises again if the step is longer.
+    """
+    root = torch.linalg.cholesky(x)
+    half = solve_triangular(root, u, upper=False)
+    t, vectors = torch.linalg.eigh(solve_triangular(root, half.mT, upper=False))
+    vectors = root @ vectors
+    change = vectors * t.clamp_min(-_SHRINK).asinh().expm1().unsqueeze(-2) @ vectors.mT
+    return x + (change + change.mT) / 2
 
 
 def _is_hyperbolic(manifold: geoopt.Manifold) -> bool:

@@ -71,11 +71,11 @@ def _joined(problem: Lagrangian, point: Point, is_dust: Tensor | None, leeways: 
     for split, y in zip(problem.splits, problem.rows.parts(point.y)):
         if split.is_direct:
             direct[id(split.param)].append(replace(split, y=y.to(split.y.dtype)))
-    kept = space.parts(space.full(1.0) if is_dust is None else (~is_dust).to(space.dtype))
+    kept = None if is_dust is None else space.parts((~is_dust).to(space.dtype))
     parts, rooms = space.parts(point.x), space.cut(leeways)
     for index, (param, geometry) in enumerate(zip(space.params, space.geometries)):
         own, x = direct[id(param)], parts[index].to(param.dtype)
-        zeros = None if is_dust is None or geometry.is_generic else kept[index] == 0
+        zeros = None if kept is None or geometry.is_generic else kept[index] == 0
         if own or (zeros is not None and zeros.any()):
             leeway = math.inf if geometry.is_plain else float(rooms[index].max())
             found = joined(
@@ -94,9 +94,10 @@ def certified(
     """
     problem, rows, scales = solver.problem, solver.problem.rows, solver.scales
     try:
-        found = (
-            _measured(solver, x, multipliers, tol) if tol else _estimated(solver, x, multipliers)
-        )
+        if tol:
+            found = _measured(solver, x, multipliers, tol)
+        else:
+            found = _estimated(solver, x, multipliers)
     except torch.linalg.LinAlgError:
         return None
     c, gradient = found.c, found.gradient

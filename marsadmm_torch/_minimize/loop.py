@@ -45,7 +45,7 @@ class Run:
         problem.rows.ramp.start(problem.rows.parts(first.c))
         self._spent = resume(self.solver, start) if start else 0
         self._may_be_solved = bool(start and start.converged)
-        self._first, self._retry_at = first, math.inf
+        self._first_x, self._first_value, self._retry_at = first.x, first.value, math.inf
         self._bar: Any = None
         self._history: list[dict[str, float]] = []
         self._best, self._best_value = self.solver.point, self._value(self.solver.point)
@@ -92,11 +92,8 @@ class Run:
         is_late = is_close and (problem.evaluations > self._retry_at or not solver.descent.gain)
         # In a flat valley, small residuals do not show that the next step promises nothing.
         little = tol * (abs(solver.point.value) + tol * solver.scales.total_energy())
-        if not (
-            (is_near or is_late)
-            and solver.descent.gain <= little
-            and problem.rows.ramp.progress == 1
-        ):
+        is_settled = solver.descent.gain <= little and problem.rows.ramp.progress == 1
+        if not (is_settled and (is_near or is_late)):
             return None
         if solver.moved() > _FRESH:
             solver.measure()
@@ -108,7 +105,8 @@ class Run:
         if is_near and residuals[0] > tol:
             self._goal = self._lowered(min(self._goal, now.stationarity), residuals[0])
         # Closing the gap of a term on x itself moves x, which shows in the stationarity.
-        worst = max(residuals if is_near and problem.rows.has_direct else residuals[1:])
+        is_closing = problem.rows.has_direct and now.stationarity <= max(self._goal, tol / _MARGIN)
+        worst = max(residuals if is_closing else residuals[1:])
         if worst > tol and now.gap <= ascent.goal:
             ascent.goal = self._lowered(now.gap, worst)
         return None
@@ -133,15 +131,15 @@ class Run:
 
     def _holds(self, found: Certificate | None) -> TypeGuard[Certificate]:
         """Where x has grown a lot, so has its rounding. Then the way there must have flattened."""
-        point, first = self.solver.point, self._first
+        point, first = self.solver.point, self._first_x
         if found is None or max(found.residuals) > self._tol:
             return False
-        has_grown = point.x.abs().max() > _FAR * first.x.abs().max()
-        slope = -point.gradient.dot(point.x - first.x)
-        return not (
-            has_grown
-            and slope > _FLAT * abs(first.value - point.value) + self._tol * abs(point.value)
+        has_grown = point.x.abs().max() > _FAR * first.abs().max()
+        slope = -point.gradient.dot(point.x - first)
+        is_steep = slope > _FLAT * abs(self._first_value - point.value) + self._tol * abs(
+            point.value
         )
+        return not (has_grown and is_steep)
 
     def _given_up(self, stop: Stop) -> Result:
         solver, problem, found = self.solver, self._problem, None

@@ -16,7 +16,7 @@ _FIRMEST = 10.0  # times the first: after a change, x must be able to slide over
 def state_of(solver: Solver, returned: Tensor, spent: int) -> dict[str, Any]:
     """`spent` counts the evaluations of earlier calls too."""
     return {
-        "shapes": [tuple(param.shape) for param in solver.space.params],
+        "shapes": _shapes(solver.problem),
         "returned": returned,
         "x": solver.point.x,
         "multiplier": solver.problem.multiplier,
@@ -29,7 +29,7 @@ def state_of(solver: Solver, returned: Tensor, spent: int) -> dict[str, Any]:
 
 
 def check_start(start: Result, problem: Lagrangian) -> None:
-    shapes = [tuple(param.shape) for param in problem.space.params]
+    shapes = _shapes(problem)
     if start._state and sorted(start._state["shapes"]) != sorted(shapes):
         raise ValueError(
             f"start is of parameters with the shapes {start._state['shapes']}, and not {shapes}"
@@ -49,7 +49,7 @@ def resume(solver: Solver, start: Result) -> int:
     if start.status in _DIVERGED:
         return 0
     multiplier = problem.rows.joined([own.detach().to(x.device) for own in start.multipliers]).to(x)
-    if start._state and start._state["shapes"] == [tuple(p.shape) for p in solver.space.params]:
+    if start._state and start._state["shapes"] == _shapes(problem):
         state: dict[str, Any] = {
             k: own.to(x) if isinstance(own, Tensor) else own for k, own in start._state.items()
         }
@@ -66,3 +66,7 @@ def resume(solver: Solver, start: Result) -> int:
     problem.set(multiplier.nan_to_num(0.0, 0.0, 0.0), problem.rho)
     solver.descent.point = problem.at(x) or solver.point
     return spent
+
+
+def _shapes(problem: Lagrangian) -> list[tuple[int, ...]]:
+    return [tuple(param.shape) for param in problem.space.params]

@@ -97,6 +97,7 @@ def minimize(
                 check_start(start, problem)
             tol = tol or (1e-8 if space.eps < 1e-10 else 1e-4)
             run = Run(problem, first, tol, preconditioners, start)
+            del first  # its gradient, y and pull would stay in memory for the whole run
         except BaseException:
             space.write(given)
             raise

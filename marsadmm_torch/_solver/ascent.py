@@ -48,13 +48,14 @@ class Round(NamedTuple):
     progress: Progress
     is_finished: bool  # it ended before its steps ran out
     has_fallen: bool  # the value is lower than at the end of the round before
+    is_led_by_rho: bool = True  # if f is stiffer than rho, a lower rho would not help x
 
 
 class Ascent:
     """It remembers the last round.
 
     Attributes:
-        goal: The gap below which the rows are left alone. The caller may lower it.
+        goal: The gap that is small enough. The caller may lower it.
         firmness: Each row's rho, in the unit that the scales give it.
     """
 
@@ -89,7 +90,7 @@ class Ascent:
     def is_due(self, point: Point, gain: float, first: float, is_newton: bool) -> bool:
         """Whether what x can still gain is little beside what this step would give."""
         problem, before, ascent = self._problem, self.last.progress, 0.0
-        if problem.splits and (before.gap > self.goal or self._ascent is None):
+        if problem.splits and (self._ascent is None or not self._may_rest(before)):
             ascent = point.ascent
         # Multipliers that come from a rough x wind up, if rho is large or x is far from its set.
         if ascent and (is_newton or (problem.rows.has_maps and before.typical_gap > _ASTRAY)):
@@ -106,6 +107,13 @@ class Ascent:
             self.firmness = slowly.where(self._is_rugged, self.firmness)
         self.firmness, self.last = self.firmness.clamp_max(most), now
         return multiplier
+
+    def _may_rest(self, progress: Progress) -> bool:
+        """Whether the multipliers should stay, so that L-BFGS has one function to finish.
+
+        With terms on x alone they never do: closing a gap moves x, which a stiff f magnifies.
+        """
+        return self._problem.rows.has_maps and progress.gap <= self.goal
 
     def _after_newton(self, now: Round) -> Tensor:
         """A large rho costs Newton's steps little, so that of a row that stalls grows fast."""
@@ -134,14 +142,14 @@ class Ascent:
         multiplier, typical = now.point.pull, progress.typical_gap
         ascent = self._ascent = (multiplier - problem.multiplier) * problem.rho.rsqrt()
         lag = _LAG_IF_FINISHED if now.is_finished else _LAG
-        lags = progress.gap < lag * progress.stationarity
+        lags = now.is_led_by_rho and progress.gap < lag * progress.stationarity
         if lags:
             shares = rows.tied(progress.gaps) / (progress.gap or 1.0)
             dropped = self.firmness * _DROP ** (shares - 1)
             self.firmness = dropped.maximum(_LOWEST * self.first_firmness)
         stalls = not now.has_fallen and typical > _STALL * self.last.progress.typical_gap
         self._looseness = _TIGHTEST if stalls and typical < _NEAR else self._loosest
-        if progress.gap <= self.goal:
+        if self._may_rest(progress):
             return problem.multiplier
         if last is None or not stalls:
             return multiplier

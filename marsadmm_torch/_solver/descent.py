@@ -34,8 +34,7 @@ class Descent:
         self._problem, self.point, self.gain = problem, start, math.inf
         self.memory, self.guess = memory_for(start.x), Guess(problem, preconditioners)
         self.model: Model | None = None
-        is_given = any(own is not None for own in preconditioners)
-        self.newton_at = self._cost = cost_of_newton(problem) + _TRIAL * is_given
+        self.newton_at = self._cost = cost_of_newton(problem) + _TRIAL * self.guess.has_given
         self._is_newton, self._is_slow, self._credit = False, True, 0
         self._damping = _FIRST_DAMPING
 
@@ -71,7 +70,11 @@ class Descent:
         self.guess.measured(scales, self.point)
 
     def run(self, is_enough: Callable[[Point, float, float, bool], bool]) -> bool:
-        """Returns False if its steps ran out before `is_enough`, of the present and first gain."""
+        """One round. Returns False if its steps ran out.
+
+        `is_enough` gets the point, the gain that is left, that at the start of the round, and
+        whether the steps are Newton's.
+        """
         problem, space, first = self._problem, self._problem.space, 0.0
         self._damping = min(self._damping, _FIRST_DAMPING)
         noise = space.eps**0.6 * (abs(self.point.value) + self._scales.total_energy())
@@ -127,6 +130,7 @@ class Descent:
         """From a step along a direction of that length."""
         start, model, memory, self.point = self.point, self.model, self.memory, end
         space = self._problem.space
+        may_bend = space.has_metric and length > _BENT**2
         if model:
             model.check(start, end)
             taken = vector_norm((end.x - start.x) * self._weights).item() / length
@@ -134,8 +138,6 @@ class Descent:
                 self._damping = max(self._damping / 4, _LEAST_DAMPING)
             elif taken < 0.1 and not memory.pairs:
                 self._damping *= 2
-        elif (
-            space.has_metric and length > _BENT**2 and space.bend(start.x, end.x - start.x) > _BENT
-        ):
+        elif may_bend and space.bend(start.x, end.x - start.x) > _BENT:
             memory.clear()
         memory.learn(start, end, model or self.guess)

@@ -50,6 +50,10 @@ class Flat:
 
     def spread(self, numbers: Sequence[float]) -> Tensor:
         """One number for each tensor, repeated over its places."""
+        if len(set(numbers)) == 1:  # it takes no memory
+            return torch.full((), numbers[0], dtype=self.dtype, device=self.device).expand(
+                self.size
+            )
         lengths = torch.tensor(self.lengths, dtype=torch.long, device="cpu")
         found = torch.tensor(numbers, dtype=self.dtype, device="cpu").repeat_interleave(lengths)
         return found.to(self.device)

@@ -13,6 +13,7 @@ Preconditioner = Callable[[Tensor], Tensor]
 
 _NOISE = 5.0  # of the diagonal's entries
 _FREE = 0.15  # the share of rho that an entry away from the kinks still counts, as it may meet one
+_LEAST_UNIT = 1e-2  # of the diagonal, for the rho of a term on x
 _FIRST_SKETCH = 600  # evaluations
 _LEAST_GAIN = 30.0  # of a sketch's stiffest direction over the rest
 _SKETCH_LIFE, _SHORTEST_LIFE = 3, 200  # times its cost, and in evaluations
@@ -27,15 +28,17 @@ class Guess:
 
     diagonal: Tensor | None = None
     has_scale = False
+    _rho: Tensor  # what the diagonal was built for
+    _held: Tensor
 
     def __init__(
         self, problem: Lagrangian, preconditioners: Sequence[Preconditioner | None]
     ) -> None:
         self._problem, self._space, self._preconditioners = problem, problem.space, preconditioners
         self._is_given = self._space.flags([own is not None for own in preconditioners])
-        self._has_given = any(own is not None for own in preconditioners)
+        self.has_given = any(own is not None for own in preconditioners)
         self._sketch: Sketch | None = None
-        is_shaped = self._has_given or self._space.has_metric
+        is_shaped = self.has_given or self._space.has_metric
         self.sketch_at = torch.inf if is_shaped else _FIRST_SKETCH
 
     def measured(self, scales: Scales, point: Point) -> None:
@@ -44,25 +47,25 @@ class Guess:
         typical = median(ratios)
         self._smooth = stiffness * typical * clear_part(ratios / typical, _NOISE)
         self._factors: Tensor | None = None
-        self.follow(point)
+        self._rebuild(point)
 
     def follow(self, point: Point) -> None:
         """To a point where other entries may be at kinks, or for a new rho."""
-        rows, self.x = self._problem.rows, point.x
-        diagonal = self._sketch.rest + self._scales.stiffness() if self._sketch else self._smooth
-        if rows.has_direct:
-            self._held = rows.kinks(point.y)
-            rho = self._problem.rho
-            diagonal = diagonal + rows.onto_entries(rho.where(self._held, _FREE * rho))
-        self._inverse = diagonal.reciprocal().to(self._space.dtype)
-        is_plain = not (self._sketch or self._has_given or self._space.has_metric)
-        self.diagonal = self._inverse if is_plain else None
-        if self._sketch:
-            self._sketch.factor(self._inverse)
-        if self._space.has_metric:
-            if self._factors is None:
-                self._factors = self._metric_factors()
-            self._inverse = self._inverse.where(self._factors == 0, self._factors)
+        held = self._problem.rows.kinks(point.y)
+        if self._rho is not self._problem.rho or not held.equal(self._held):
+            self._rebuild(point, held)
+
+    def rho_unit(self) -> Tensor:
+        """The scales' own, but a term on x must keep up with f, or its multipliers would crawl."""
+        rows, unit = self._problem.rows, self._scales.rho
+        if not rows.has_direct:
+            return unit
+        return unit.maximum(rows.tied(_LEAST_UNIT * self._diagonal()[rows.places] * rows.is_direct))
+
+    def is_led_by_rho(self) -> bool:
+        """Whether rho may be what makes the Hessian stiff. Behind a function, it always may."""
+        rows, rho = self._problem.rows, self._problem.rho
+        return rows.has_maps or median(rows.onto_entries(rho) / self._diagonal()) > 1
 
     def renew(self, point: Point) -> bool:
         """Makes a sketch when one is due. Returns whether the guess has changed much."""
@@ -74,7 +77,7 @@ class Guess:
         self._sketch = sketch if sketch.gain > _LEAST_GAIN else None
         life = max(_SKETCH_LIFE * sketch.cost, _SHORTEST_LIFE)
         self.sketch_at = problem.evaluations + (life if self._sketch else problem.evaluations)
-        self.follow(point)
+        self._rebuild(point)
         return bool(earlier or self._sketch)
 
     def solve(self, u: Tensor) -> Tensor:
@@ -83,9 +86,29 @@ class Guess:
         found = u * self._inverse
         if self._space.has_metric:
             found = self._space.raised(self.x, found.to(self._space.dtype))
-        if self._has_given:
+        if self.has_given:
             found = self._preconditioned(u.to(self._space.dtype), found)
         return found.to(u.dtype)
+
+    def _rebuild(self, point: Point, held: Tensor | None = None) -> None:
+        rows, rho, self.x = self._problem.rows, self._problem.rho, point.x
+        diagonal = self._diagonal()
+        if rows.has_direct:
+            self._rho, self._held = rho, rows.kinks(point.y) if held is None else held
+            diagonal = diagonal + rows.onto_entries(rho.where(self._held, _FREE * rho))
+        self._inverse = diagonal.reciprocal().to(self._space.dtype)
+        is_plain = not (self._sketch or self.has_given or self._space.has_metric)
+        self.diagonal = self._inverse if is_plain else None
+        if self._sketch:
+            self._sketch.factor(self._inverse)
+        if self._space.has_metric:
+            if self._factors is None:
+                self._factors = self._metric_factors()
+            self._inverse = self._inverse.where(self._factors == 0, self._factors)
+
+    def _diagonal(self) -> Tensor:
+        """The Hessian's, without the terms on x itself and the sketch's directions."""
+        return self._sketch.rest + self._scales.stiffness() if self._sketch else self._smooth
 
     def _preconditioned(self, u: Tensor, others: Tensor) -> Tensor:
         """The user's functions know only the loss, so entries at kinks keep the diagonal."""

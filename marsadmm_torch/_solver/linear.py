@@ -30,7 +30,7 @@ class LinearRows(Rows):
         def gathered(name: str, otherwise: float) -> Tensor:
             values = [getattr(split.penalty, name, otherwise) for split in self.splits]
             if not any(isinstance(own, Tensor) for own in values):
-                return self.spread(values)
+                return self.spread(values).contiguous()
             pairs = zip(values, self.parts(self.full(0.0)))
             return self.joined([zeros + like(own, zeros) for own, zeros in pairs])
 
@@ -48,11 +48,11 @@ class LinearRows(Rows):
     def envelope(self, offset: Tensor, rho: Tensor, steps: Steps) -> Envelope:
         if not compiled.takes(self.size, self.device):
             return super().envelope(offset, rho, steps)
-        table = compiled.held(torch.stack([offset, rho, steps[1], self._weights, *self._bounds]))
+        held = compiled.held(offset, rho, steps[1], self._weights, *self._bounds)
 
         def at(c: Tensor) -> tuple[Tensor, Tensor, float, float]:
             y, pull = torch.empty_like(c), torch.empty_like(c)
-            return y, pull, *compiled.call(compiled.ENVELOPE, (1, self.size, 1), table, c, y, pull)
+            return y, pull, *compiled.call(compiled.ENVELOPE, (1, self.size, 1), held, c, y, pull)
 
         return at
 

@@ -9,9 +9,9 @@ from torch.linalg import vector_norm
 from .._kernels import solver as compiled
 from .lagrangian import Point
 
-# More pairs save evaluations, but cost more time than that once they outgrow the cache.
-_MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 128, 48, 8
-_CACHED_NUMBERS, _MOST_NUMBERS = 2**17, 2**25  # in the steps
+# More pairs save evaluations, but cost more time than that as they outgrow each of the caches.
+_MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 128, 48, 16
+_CACHED_NUMBERS, _MOST_NUMBERS = 2**17, 2**20  # in the steps
 
 
 class FirstGuess(Protocol):

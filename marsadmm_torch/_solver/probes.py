@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -16,21 +16,14 @@ _FAR = 0.1  # of a move: so far away, a row's curvature shows
 _FLAT, _FLATTEST = 10.0, 1e3  # that far, a row changes by so many times what its derivative says
 
 
-class _Sample(NamedTuple):
-    share: float  # of the move
-    gradient: Tensor
-    c: Tensor
-    force: Tensor
-
-
 class Probes:
-    """Of f and c at x. It takes an evaluation for each direction, and one or two more.
+    """Of f and c at x. It takes an evaluation for each direction, and up to three more.
 
     Attributes:
         gradient: f's, at x.
         bending: The typical change in that if x moved at random by `lengths`, to first order. It
             comes from moves that are `share` times as long.
-        turning: The same for c'(x)' pull.
+        turning: The same for c'(x)' pull, if a pull is given.
     """
 
     def __init__(
@@ -43,19 +36,21 @@ class Probes:
     ) -> None:
         self._problem, self._generator = problem, torch.Generator().manual_seed(_SEED)
         self._count = _FINE_PROBES if problem.rows.ramp.has_counts else _PROBES
-        samples: list[_Sample] = []
+        self.loss, here = self._sample(x, pull)
+        totals, count = [torch.zeros_like(own) for own in here], 0
         for signs in self._signs(x):
             move = problem.space.tangent(x, signs * lengths)
-            samples += filter(None, [self._nearby(x, move, share, pull)])
-        self._far = self._afar(x, _FAR * move) if problem.rows.has_maps else None
-        self._loss, self._outputs = problem.forward(x)
-        self.loss, self.c = self._loss.item(), problem.image(self._outputs)
-        self.gradient = problem.backward(self._loss, [], None, keep=True)
-        force = problem.backward(None, self._outputs, pull, keep=True)
-        self.bending = _typical(((own.gradient - self.gradient) / own.share for own in samples), x)
-        turns = ((own.force - force) / own.share for own in samples if pull is not None)
-        self.turning = _typical(turns, x)
-        self._slopes = _typical(((own.c - self.c) / own.share for own in samples), self.c)
+            if slopes := self._derivatives(x, move, share, pull, here):
+                count += 1
+                for total, slope in zip(totals, slopes):
+                    total.hypot_(slope.nan_to_num_(0.0, 0.0, 0.0))
+        self.gradient, self.c = here[:2]
+        self.bending, self._slopes, *turning = (own.div_(math.sqrt(count or 1)) for own in totals)
+        self.turning = turning[0] if turning else None
+        self._far, self._outputs = None, []
+        if problem.rows.has_maps:
+            self._far = self._afar(x, _FAR * move)
+            self._outputs = problem.forward(x, has_loss=False)[1]
 
     def reaches(self, most: Tensor) -> Tensor:
         """The typical change in each row for such a move.
@@ -87,18 +82,24 @@ class Probes:
             u = torch.rand(len(like), generator=self._generator, device="cpu").sub_(0.5)
             yield u.sign().mul_(0.5).add_(u, alpha=1.9).to(like)
 
-    def _nearby(self, x: Tensor, move: Tensor, share: float, pull: Tensor | None) -> _Sample | None:
-        problem, found = self._problem, None
+    def _sample(self, x: Tensor, pull: Tensor | None) -> tuple[float, list[Tensor]]:
+        """The loss, and a list of its gradient, c and, if there is a pull, c'(x)' pull."""
+        problem = self._problem
+        loss, outputs = problem.forward(x)
+        force = [] if pull is None else [problem.backward(None, outputs, pull, keep=True)]
+        return loss.item(), [problem.backward(loss, [], None), problem.image(outputs), *force]
+
+    def _derivatives(
+        self, x: Tensor, move: Tensor, share: float, pull: Tensor | None, here: list[Tensor]
+    ) -> list[Tensor]:
+        """Those of a sample along the move. There are none if no point nearby is in the domain."""
+        found = []
         for _ in range(_TRIES):
-            try:
-                loss, outputs = problem.forward(problem.space.retract(x, share * move))
-                force = problem.backward(None, outputs, pull, keep=True)
-                gradient, c = problem.backward(loss, [], None), problem.image(outputs)
-                found = _Sample(share, gradient, c, force)
-                if math.isfinite(gradient.sum() + c.sum()):
+            with suppress(torch.linalg.LinAlgError):
+                there = self._sample(self._problem.space.retract(x, share * move), pull)[1]
+                found = [(new - old).div_(share) for new, old in zip(there, here)]
+                if math.isfinite(there[0].sum() + there[1].sum()):
                     break
-            except torch.linalg.LinAlgError:
-                pass
             share /= -30  # the domain ends nearby
         return found
 

@@ -85,7 +85,8 @@ class Solver:
                 least, ascent.last = math.inf, Round(self.point, now, True, True)
             elif problem.splits:
                 has_fallen = self._fell(ascent.last.point, self.point)
-                ended = Round(self.point, now, is_finished, has_fallen)
+                is_led = descent.guess.is_led_by_rho()
+                ended = Round(self.point, now, is_finished, has_fallen, is_led)
                 is_newton = descent.model is not None
                 self._set(ascent.step(ended, is_newton), _NEWTON_JUMP if is_newton else _JUMP)
 
@@ -147,9 +148,9 @@ class Solver:
     def _set(self, multiplier: Tensor, jump: float) -> None:
         problem = self.problem
         if problem.splits:
-            wanted = self.ascent.firmness * self.scales.rho
-            problem.set(multiplier, wanted.minimum(jump * problem.rho))
+            unit = self.scales.rho if self.descent.model else self.descent.guess.rho_unit()
+            problem.set(multiplier, (self.ascent.firmness * unit).minimum(jump * problem.rho))
             if self.descent.model:  # it must not run ahead of a rho that lags
-                reached = (problem.rho / self.scales.rho).maximum(self.ascent.first_firmness)
+                reached = (problem.rho / unit).maximum(self.ascent.first_firmness)
                 self.ascent.firmness = self.ascent.firmness.minimum(reached)
             self.descent.point = problem.at(self.point.x) or self.point

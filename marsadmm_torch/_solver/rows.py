@@ -152,9 +152,7 @@ class Rows(Flat):
 
 def _tied_dims(split: Split) -> list[int]:
     """Those along which the rows share a step."""
-    dims = range(split.y.ndim)
     if isinstance(split.penalty, Count):
         return []
-    if not (split.is_set or takes_steps_by_slice(split.penalty)):
-        return list(dims)
-    return [dim for dim in dims if not asked(split.penalty, "separates", dim, len(dims))]
+    has_own_steps = split.is_set or takes_steps_by_slice(split.penalty)
+    return split.joint_dims() if has_own_steps else list(range(split.y.ndim))

@@ -13,6 +13,7 @@ from torch.linalg import vector_norm
 
 from .lagrangian import Lagrangian, Point, Stop
 from .probes import Probes
+from .rows import Rows
 
 _SOFTEST = 1e-2  # where all forces vanish, the force that so short a move would meet stands in
 _OVER_PULLS = 3.0  # but that is never more than so many times what the weighted terms pull
@@ -120,40 +121,45 @@ class Gauge:
     def _probe(self, point: Point) -> tuple[Probes, Tensor, Scales]:
         """Also returns by what factor each entry's energy is too high."""
         problem, rows, lengths, last = self._problem, self._problem.rows, self.lengths, self.scales
-        sizes, squares, pull = self.sizes(point.x), lengths.square(), None
+        sizes, pull = self.sizes(point.x), None
         if last and rows.has_maps:  # a multiplier that gives each row an energy of 1
             pull = _signs(rows.size, point.x) * ~rows.is_direct / last.reaches
         probes = Probes(problem, point.x, lengths, problem.space.eps ** (1 / 3), pull)
         reaches = self._steadied(probes.reaches(harmless_reaches(last, point.pull)))
-
-        # Each of these is an energy, for a move by the entry's length.
-        curved = probes.bending * lengths
         pulls = _typical_pulls(problem, point, reaches)
-        pulled = probes.typical_force(pulls) * squares / sizes
-        sloped = probes.gradient.abs() * squares / sizes
-        bent = _SOFTEST * curved + pulled
-        usual = median(bent)
-        energy = max(
-            min(usual, _OVER_PULLS * root_mean_square(pulled) or usual), root_mean_square(sloped)
-        )
-        energy = energy or 1 / len(lengths)
+        energy, levels = self._energies(probes, pulls, sizes)
 
         # An entry's share in each row behind a function, summed over those rows.
         shares = (probes.typical_force(~rows.is_direct / reaches) * lengths).square()
         crowd = shares.mean().item() or 1.0
-        steep = sloped / (max(median(sloped), median(curved), usual) or 1.0)
-        parts = [bent / (usual or 1.0), steep, shares / crowd, probes.turning * lengths]
-        found = torch.stack(parts).amax(0)
-        found = torch.where(found > 0, found / (median(found) or 1.0), 1.0)
-        mismatch = clear_part(found.clamp(1 / _WIDEST, _WIDEST), self._noise)
+        levels = levels.maximum(shares / crowd)
+        if probes.turning is not None:
+            levels = levels.maximum(probes.turning * lengths)
 
-        rho = energy / reaches.square()
-        rho = rho.where(rows.is_direct, rho / crowd)
-        relieved = (_OVER_ITS_PULL * pulls / reaches).clamp(rho / _MOST_RELIEF, rho)
-        rho = torch.where(rows.is_direct & (pulls > 0), relieved, rho)
-        forces = (energy * sizes / squares).maximum(probes.gradient.abs())
-        scales = Scales(lengths, sizes, energy, forces, curved / squares, shares, reaches, rho)
-        return probes, mismatch, scales
+        rho = _rho_units(rows, energy / reaches.square(), crowd, pulls / reaches)
+        forces = (energy * sizes / lengths.square()).maximum(probes.gradient.abs())
+        curvature = probes.bending / lengths
+        scales = Scales(lengths, sizes, energy, forces, curvature, shares, reaches, rho)
+        return probes, self._mismatch(levels), scales
+
+    def _energies(self, probes: Probes, pulls: Tensor, sizes: Tensor) -> tuple[float, Tensor]:
+        """The usual change in the objective if an entry moves by its length, and each entry's own
+        over that. It comes from f's curvature, from the terms' pulls or from f's slope."""
+        levers = self.lengths.square() / sizes
+        curved = probes.bending * self.lengths
+        pulled = probes.typical_force(pulls) * levers
+        sloped = probes.gradient.abs() * levers
+        bent = _SOFTEST * curved + pulled
+        usual = median(bent)
+        most = _OVER_PULLS * root_mean_square(pulled) or usual
+        energy = max(min(usual, most), root_mean_square(sloped)) or 1 / len(sizes)
+        sloped /= max(median(sloped), median(curved), usual) or 1.0
+        return energy, bent.div_(usual or 1.0).maximum(sloped)
+
+    def _mismatch(self, energies: Tensor) -> Tensor:
+        """Each entry's energy over the median, as far as that is more than noise."""
+        ratios = torch.where(energies > 0, energies / (median(energies) or 1.0), 1.0)
+        return clear_part(ratios.clamp(1 / _WIDEST, _WIDEST), self._noise)
 
     def _steadied(self, reaches: Tensor) -> Tensor:
         """Without the probes' noise. A row that no move reaches takes the usual reach."""
@@ -177,6 +183,15 @@ def harmless_reaches(scales: Scales | None, multipliers: Tensor) -> Tensor:
     if scales is None:
         return torch.full_like(multipliers, math.inf)
     return scales.total_energy() / 10 / multipliers.abs()
+
+
+def _rho_units(rows: Rows, stiffness: Tensor, crowd: float, pulls: Tensor) -> Tensor:
+    """Rows behind a function divide the stiffness among the `crowd` that shares an entry.
+
+    `pulls` are the terms' typical subgradients, over the rows' reaches.
+    """
+    relieved = (_OVER_ITS_PULL * pulls).clamp(stiffness / _MOST_RELIEF, stiffness)
+    return torch.where(rows.is_direct, relieved.where(pulls > 0, stiffness), stiffness / crowd)
 
 
 def _bounded(lengths: Tensor, x: Tensor, longest: Tensor) -> Tensor:

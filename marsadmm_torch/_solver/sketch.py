@@ -41,9 +41,8 @@ class Sketch:
         moves, changes = self._products(torch.cat([known, self._drawn(_SPARE)]))
         directions, rest = self._stiffest(moves, changes)
         is_refined, spare = earlier is not None, _SPARE // 2
-        while len(moves) - len(directions) < spare and len(moves) < min(
-            _MOST, _MOST_NUMBERS // len(units)
-        ):
+        most = min(_MOST, _MOST_NUMBERS // len(units))
+        while len(moves) < min(len(directions) + spare, most):
             more = self._products(self._drawn(max(len(moves) // 2, _SPARE)))
             moves, changes = torch.cat([moves, more[0]]), torch.cat([changes, more[1]])
             directions, rest = self._stiffest(moves, changes)

@@ -4,18 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-import geoopt
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
 from .._geometry import Geometry, geometry_of
-from .._geometry.generic import Generic
 from .._geometry.stiefel import Stiefel
 from .._kernels import solver as compiled
 from .flat import Flat
-
-_SHRINK = 1e3  # a matrix that shrank further in one step would lose too many digits
 
 
 class Space(Flat):
@@ -96,7 +91,9 @@ class Space(Flat):
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         if self._matrices:
             return _on_stiefel(compiled.RETRACTION, self._matrices, x, u)
-        return x + u if self.is_flat else self._by_stack(_retracted, x, u)
+        if self.is_flat:
+            return x + u
+        return self._by_stack(lambda own, x, u: own.retract_for_search(x, u), x, u)
 
     def _by_stack(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
         parts = map(self._stacks.parts, vectors)
@@ -106,27 +103,3 @@ class Space(Flat):
 def _on_stiefel(routine: int, sizes: tuple[int, int, int], x: Tensor, u: Tensor) -> Tensor:
     compiled.call(routine, sizes, [], x, u, found := torch.empty_like(x))
     return found
-
-
-def _retracted(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
-    if not isinstance(geometry, Generic):
-        return geometry.retract(x, u)
-    if type(geometry.manifold) is geoopt.SymmetricPositiveDefinite:
-        return _on_spd(x, u)
-    moved = geometry.manifold.retr(x, u)  # ours would check the result at a cost, or hide a failure
-    if any(isinstance(own, geoopt.Lorentz) for own in geometry.manifold.modules()):
-        return x + (moved - geometry.manifold.retr(x, 0 * u))  # even that moves x by 5e-9
-    return moved
-
-
-def _on_spd(x: Tensor, u: Tensor) -> Tensor:
-    """Where u is t times x, the result is t + sqrt(1 + t^2) times x.
-
-    geoopt's retraction at most halves an eigenvalue, and rises again if the step is longer.
-    """
-    root = torch.linalg.cholesky(x)
-    half = solve_triangular(root, u, upper=False)
-    t, vectors = torch.linalg.eigh(solve_triangular(root, half.mT, upper=False))
-    vectors = root @ vectors
-    change = vectors * t.clamp_min(-_SHRINK).asinh().expm1().unsqueeze(-2) @ vectors.mT
-    return x + (change + change.mT) / 2

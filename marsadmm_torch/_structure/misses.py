@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._operators import drawn, private_generator
-from .._penalties.traits import asked
 from .joining import rounding_of
 from .split import Split
 
@@ -54,9 +53,7 @@ def typical_entry(x: Tensor) -> Tensor:
 
 def tied_dims(split: Split) -> list[int]:
     """Those along which entries share a unit. A weighted term adds all of its entries up."""
-    ndim = split.y.ndim
-    separates = [split.is_set and asked(split.penalty, "separates", d, ndim) for d in range(ndim)]
-    return [dim for dim in range(ndim) if not separates[dim]]
+    return split.joint_dims() if split.is_set else list(range(split.y.ndim))
 
 
 def largest_over(sizes: Tensor, dims: Sequence[int]) -> Tensor:

@@ -47,6 +47,11 @@ class Split:
     def kinks(self) -> Tensor | None:
         return asked(self.penalty, "kinks", self.y)
 
+    def joint_dims(self) -> list[int]:
+        """Those along which the penalty does not treat the slices apart."""
+        ndim = self.y.ndim
+        return [dim for dim in range(ndim) if not asked(self.penalty, "separates", dim, ndim)]
+
     def is_box(self) -> bool:
         return is_box(self.penalty, self.y.ndim)
 

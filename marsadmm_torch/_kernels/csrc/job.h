@@ -110,7 +110,7 @@ struct Call {
   Index count, n, p;
   double scale;
   bool is_double;
-  void* data[7];
+  void* data[9];
   double sums[2];  // what it returns
 
   template <class T>

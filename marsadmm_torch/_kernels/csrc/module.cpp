@@ -401,7 +401,7 @@ PyObject* average_rows(PyObject*, PyObject* arguments) {
 // The entries of each operand of a routine, and how many of the first are always in float32.
 struct Operands {
   int in_float, count;
-  Index entries[7];
+  Index entries[9];
 };
 
 Operands operands_of(const Call& call) {
@@ -416,7 +416,7 @@ Operands operands_of(const Call& call) {
     case kLearn:
       return {2, 7, {ring, ring, n, n, n, n, n}};
     case kEnvelope:
-      return {0, 4, {6 * n, n, n, n}};
+      return {0, 9, {n, n, n, n, n, n, n, n, n}};
     case kTangent:
     case kRetraction:
       return {0, 3, {matrices, matrices, matrices}};

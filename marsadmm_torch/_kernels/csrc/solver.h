@@ -107,13 +107,12 @@ INLINE Vec<T> clamped(Vec<T> u, Vec<T> lower, Vec<T> upper) {
 // The envelope of L1 and boxes. The sums are its value, but for a constant, and <gap, rho gap>.
 template <class T>
 void envelope(Call& call) {
-  const T *const table = call.at<T>(0), *const c = call.at<T>(1);
-  T *const y = call.at<T>(2), *const pull = call.at<T>(3);
+  T *const y = call.at<T>(7), *const pull = call.at<T>(8);
   Vec<T> value{}, ascent{};
   each_vector<T>(0, call.n, [&](Index i, auto lanes) {
-    const auto row = [&](int k) { return load(table + k * call.n + i, lanes); };
+    const auto row = [&](int k) { return load(call.at<T>(k) + i, lanes); };
     const Vec<T> offset = row(0), rho = row(1), threshold = row(2), weight = row(3);
-    const Vec<T> image = load(c + i, lanes), u = image + offset;
+    const Vec<T> image = row(6), u = image + offset;
     const Vec<T> end = clamped<T>(u - clamped<T>(u, T(-1) * threshold, threshold), row(4), row(5));
     const Vec<T> rest = u - end, force = rest * rho, gap = image - end;
     store(y + i, end, lanes), store(pull + i, force, lanes);
