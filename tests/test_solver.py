@@ -61,13 +61,30 @@ def test_a_degenerate_linear_program_in_raw_units():
     assert result.value == pytest.approx(best.fun, rel=1e-7)
 
 
-def test_a_large_problem_with_a_few_stiff_directions():
-    instance = stiff.poisson_lasso(1e-5, 50, 2100)
+@pytest.mark.parametrize(("share", "seed", "most"), [(1e-5, 0, 6000), (1e-6, 1, 10_000)])
+def test_a_large_problem_with_a_few_stiff_directions(share, seed, most):
+    torch.manual_seed(seed)
+    instance = stiff.poisson_lasso(share, 50, 2100)
     x, result = instance.solved()
     (gradient,) = torch.autograd.grad(instance.smooth(x := x.clone().requires_grad_()), x)
     scaled = -gradient / instance.terms[0][0].weight
-    assert result.converged and result.evaluations < 6000
+    assert result.converged and result.evaluations < most
     assert scaled.abs().max() < 1 + 1e-4
+    assert_near(scaled[x != 0], x[x != 0].sign(), 1e-4)
+
+
+def test_a_loss_that_is_stiff_everywhere_beside_a_weak_term():
+    """With a rho that lags behind the loss, it takes nearly twice as many evaluations."""
+    times, x = torch.linspace(0, 1, 5000), torch.zeros(5000, requires_grad=True)
+    signal = (14 * times).sin() * (5 * times).cos() + 0.3 * torch.randn(5000)
+
+    def loss():
+        return ((x - signal).square().sum() + 7e3 * x.diff().square().sum()) / 2
+
+    result = minimize(loss, x, L1(0.2), tol=1e-6)
+    scaled = -torch.autograd.grad(loss(), x)[0] / 0.2
+    assert result.converged and result.evaluations < 2800
+    assert scaled.abs().max() < 1 + 1e-4 and (x == 0).any()
     assert_near(scaled[x != 0], x[x != 0].sign(), 1e-4)
 
 
