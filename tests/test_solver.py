@@ -391,6 +391,22 @@ def test_an_image_in_float32_whose_plateaus_differ_in_size():
     assert_near(*ends, 2e-3)
 
 
+@pytest.mark.parametrize(("seed", "weight", "level"), [(5, 0.2, 1), (6, 1, 0)])
+def test_a_noisy_image_in_float32_is_certified(seed, weight, level):
+    """In the first, rounding stops x just short of `tol`. In the second, x is slow to settle."""
+    torch.manual_seed(seed)
+    axis = torch.linspace(-1, 1, 64, dtype=torch.float32)
+    disc, bar = axis[:, None] ** 2 + axis**2 < 0.4, (axis[:, None].abs() < 0.2) & (axis > 0.1)
+    image = disc + 2 * bar + 0.2 * torch.randn(64, 64, dtype=torch.float32) + level
+    x, operator = torch.zeros_like(image, requires_grad=True), m.FiniteDifference((0, 1))
+    result = minimize(lambda: (x - image).square().sum() / 2, x, L1(weight), operator)
+    assert result.converged
+    # Any multipliers within the weight give a lower bound, by duality.
+    (force,) = torch.autograd.grad(operator(x), x, result.multipliers[0].clamp(-weight, weight))
+    bound = (force.double() * (image - force / 2)).sum().item()
+    assert result.value == pytest.approx(bound, rel=1e-4)
+
+
 def test_a_run_with_no_time_meets_the_constraints_on_its_parameters():
     x = torch.randn(5, requires_grad=True)
     result = minimize(lambda: x.square().sum(), x, [Simplex(), L1()], max_seconds=0)

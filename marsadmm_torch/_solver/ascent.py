@@ -32,6 +32,7 @@ _PARALLEL, _ONWARD = 0.9, 3.0  # a cosine, and how often drifting multipliers re
 # Gaps under these shares of the stationarity show that rho is in the way. Then it drops.
 _LAG, _LAG_IF_FINISHED, _NEWTON_LAG = 0.05, 6e-4, 1e-2
 _DROP, _LOWEST = 1.5, 0.2  # the latter of its first
+_EASING = 0.8  # of rho, once the gaps are closed: after a sudden drop, L-BFGS would open them again
 
 
 class Progress(NamedTuple):
@@ -62,7 +63,7 @@ class Ascent:
     def __init__(
         self, problem: Lagrangian, goal: float, firmness: float | None, is_newton: bool
     ) -> None:
-        self._problem, self.goal = problem, goal
+        self._problem, self.goal, self._first_goal = problem, goal, goal
         firsts = [firmness or _first_firmness(split, is_newton) for split in problem.splits]
         # A larger rho would magnify the rounding of c beyond the goal.
         self._finest = max(goal / problem.space.eps / 16, firmness or _WEIGHTED)
@@ -101,11 +102,13 @@ class Ascent:
         """Returns the next multipliers."""
         before = self.firmness
         multiplier = self._after_newton(now) if is_newton else self._after_lbfgs(now)
-        most = self._finest if now.progress.gap <= self.goal else FIRMEST
+        if now.progress.gap <= self.goal:
+            most = (before * (0 if is_newton else _EASING)).clamp_min(self._finest)
+            self.firmness = self.firmness.minimum(most)
         if self._problem.rows.has_constraints:
             slowly = self.firmness.minimum(_RUGGED_GROWTH * before)
             self.firmness = slowly.where(self._is_rugged, self.firmness)
-        self.firmness, self.last = self.firmness.clamp_max(most), now
+        self.firmness, self.last = self.firmness.clamp_max(FIRMEST), now
         return multiplier
 
     def _may_rest(self, progress: Progress) -> bool:
@@ -142,13 +145,16 @@ class Ascent:
         multiplier, typical = now.point.pull, progress.typical_gap
         ascent = self._ascent = (multiplier - problem.multiplier) * problem.rho.rsqrt()
         lag = _LAG_IF_FINISHED if now.is_finished else _LAG
-        lags = now.is_led_by_rho and progress.gap < lag * progress.stationarity
+        is_held_up = now.is_led_by_rho and progress.stationarity > self._first_goal
+        lags = is_held_up and progress.gap < lag * progress.stationarity
         if lags:
             shares = rows.tied(progress.gaps) / (progress.gap or 1.0)
             dropped = self.firmness * _DROP ** (shares - 1)
             self.firmness = dropped.maximum(_LOWEST * self.first_firmness)
         stalls = not now.has_fallen and typical > _STALL * self.last.progress.typical_gap
-        self._looseness = _TIGHTEST if stalls and typical < _NEAR else self._loosest
+        # Behind a function, a rough x makes gaps of its own. A larger rho would only roughen it.
+        is_rough = rows.has_maps and progress.gap < _LAG * progress.stationarity
+        self._looseness = _TIGHTEST if stalls and (typical < _NEAR or is_rough) else self._loosest
         if self._may_rest(progress):
             return problem.multiplier
         if last is None or not stalls:

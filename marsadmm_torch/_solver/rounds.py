@@ -52,7 +52,7 @@ class Solver:
         """Endless, unless it raises `Stop`."""
         problem, descent, ascent = self.problem, self.descent, self.ascent
         least, gained_at, work = math.inf, problem.evaluations, problem.evaluations
-        stuck = 0
+        least_gap, stuck = math.inf, 0
         while True:
             if descent.turns_to_newton():
                 ascent.turn_to_newton()
@@ -74,7 +74,10 @@ class Solver:
             work += max(problem.evaluations - spent, 5)  # a round that finds no step counts too
             if self._fell(start, self.point) or worst < least / 2:
                 least, gained_at = min(least, worst), work
-            is_stuck = self.point is start and now.gap <= ascent.goal and not ascent.relax()
+            if ascent.goal < now.gap < least_gap / 2:  # rounding may hold the stationarity up
+                least_gap, gained_at = now.gap, work
+            is_still = self._distance(start.x) <= self.space.eps
+            is_stuck = is_still and now.gap <= ascent.goal and not ascent.relax()
             stuck = stuck + 1 if is_stuck else 0
             is_missed = now.gap > max(now.stationarity, ascent.goal)
             can_firm = is_missed and ascent.firmness.max() < FIRMEST
@@ -97,7 +100,7 @@ class Solver:
 
     def moved(self) -> float:
         """How far x has gone since `measure`, over its size."""
-        return root_mean_square((self.point.x - self._measured[0]) / self.scales.sizes)
+        return self._distance(self._measured[0])
 
     def progress(self) -> Progress:
         scales, point = self.scales, self.point
@@ -105,6 +108,9 @@ class Solver:
         gaps = (point.c - point.y).abs() / scales.reaches
         gap = gaps.max().item() if len(gaps) else 0.0
         return Progress(stationarity, gaps, gap, root_mean_square(gaps))
+
+    def _distance(self, x: Tensor) -> float:
+        return root_mean_square((self.point.x - x) / self.scales.sizes)
 
     def _why_stalled(self, now: Progress) -> str:
         misses = now.gaps * self.problem.rows.is_constraint
