@@ -16,6 +16,7 @@ from .._geometry import manifold_of
 from .._solver.lagrangian import Lagrangian, Point
 from .._solver.probes import Probes
 from .._solver.rounds import Solver
+from .._solver.rows import Rows
 from .._solver.scales import harmless_reaches, median, root_mean_square
 from .._structure.joining import clamps_of, joined, pinned_by
 from .._structure.residuals import KKTResiduals
@@ -24,6 +25,7 @@ from .._tensors import dot
 
 _NODES = 64  # of the quadrature for a g that has no value
 _BENT = 3e-3  # of x: the force that such a move would meet counts as one that must cancel
+_USUAL_FIRMNESS = 20.0  # of rho, in the unit that the scales give it
 _ROUNDING = 16  # in units of the last place
 # What an entry that vanishes, or whose forces do, is judged against: shares of the others'.
 _OF_MEAN, _OF_MEDIAN = 1e-3, 0.1
@@ -75,6 +77,8 @@ def _joined(problem: Lagrangian, point: Point, is_dust: Tensor | None, leeways: 
     parts, rooms = space.parts(point.x), space.cut(leeways)
     for index, (param, geometry) in enumerate(zip(space.params, space.geometries)):
         own, x = direct[id(param)], parts[index].to(param.dtype)
+        if len(own) == 1 and geometry.is_plain:  # the pull is a subgradient at y, and not at x
+            x = own[0].y
         zeros = None if kept is None or geometry.is_generic else kept[index] == 0
         if own or (zeros is not None and zeros.any()):
             leeway = math.inf if geometry.is_plain else float(rooms[index].max())
@@ -100,28 +104,33 @@ def certified(
             found = _estimated(solver, x, multipliers)
     except torch.linalg.LinAlgError:
         return None
-    c, gradient = found.c, found.gradient
     # A step of this length moves c as far in its own units as m is off in its.
     reaches = rows.tied(found.reaches.where(found.reaches > 0, scales.reaches))
     step = torch.minimum(scales.rho.reciprocal(), reaches / rows.tied(multipliers.abs()))
     step = torch.where(rows.is_convex, step, step.minimum(problem.rho.reciprocal()))
-    steps = rows.steps(step)
-    if rows.has_direct:  # each of these multipliers takes up what it can of its entry's gradient
-        is_alone = rows.is_direct & (rows.onto_entries(rows.full(1.0))[rows.places] == 1)
-        u = c + step * (multipliers - gradient[rows.places])
-        better = multipliers.where(~is_alone, (u - rows.prox(u, steps)) / step)
-        multipliers, gradient = better, gradient + rows.onto_entries(better - multipliers)
-    moves = (rows.prox(c + step * multipliers, steps) - c).abs()
-    moves = (moves - _ROUNDING * solver.space.eps * (step * multipliers).abs()).clamp_min(0)
-    residuals = KKTResiduals(
-        _worst(gradient.abs(), found.forces),
-        _worst(moves, found.reaches),
-        max(_worst((rows.projected(c) - c).abs(), found.reaches), solver.space.distance(x)),
-    )
+    c, missed = found.c, _worst((rows.projected(found.c) - found.c).abs(), found.reaches)
     value = found.loss + sum(map(value_of, problem.splits, rows.parts(c), rows.cut(problem.rho)))
-    if math.isnan(sum(residuals)) or not math.isfinite(value):
-        return None
-    return Certificate(x, value, residuals, multipliers)
+    feasibility = max(missed, solver.space.distance(x))
+
+    def judged(m: Tensor) -> Certificate:
+        gradient = found.gradient + rows.onto_entries(m - multipliers)
+        moves = (rows.prox(c + step * m, rows.steps(step)) - c).abs()
+        moves = (moves - _ROUNDING * solver.space.eps * (step * m).abs()).clamp_min(0)
+        errors = _worst(gradient.abs(), found.forces), _worst(moves, found.reaches)
+        return Certificate(x, value, KKTResiduals(*errors, feasibility), m)
+
+    best = judged(_absorbing(rows, found, multipliers, step) if rows.has_direct else multipliers)
+    if rows.has_direct and max(best.residuals) > (tol or math.inf):
+        # Under a curved penalty, what was absorbed shows again as a move, in finer units.
+        best = min(best, judged(multipliers), key=lambda own: max(own.residuals))
+    return best if math.isfinite(value) and not math.isnan(sum(best.residuals)) else None
+
+
+def _absorbing(rows: Rows, found: _Measures, multipliers: Tensor, step: Tensor) -> Tensor:
+    """Where an entry of x is in one row alone, its multiplier takes up what it can of the gradient."""
+    is_alone = rows.is_direct & (rows.onto_entries(rows.full(1.0))[rows.places] == 1)
+    u = found.c + step * (multipliers - found.gradient[rows.places])
+    return multipliers.where(~is_alone, (u - rows.prox(u, rows.steps(step))) / step)
 
 
 def _estimated(solver: Solver, x: Tensor, multipliers: Tensor) -> _Measures:
@@ -136,6 +145,8 @@ def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Me
     lengths, rounding = scales.lengths, _ROUNDING * space.eps / tol
     least = _OF_MEAN * gauge.largest.minimum(lengths * root_mean_square(x / lengths))
     sizes = torch.where(gauge.is_free, x.abs().maximum(least), scales.sizes)
+    noise = _ROUNDING / tol * _prox_noise(solver)
+    sizes = sizes.maximum(solver.problem.rows.onto_entries(noise))
     probes = Probes(solver.problem, x, sizes, min(max(tol, 100 * space.eps), 1e-4))
     force = probes.gradient + probes.force(multipliers)
     gradient, is_set = space.covector(x, force), solver.problem.rows.is_set
@@ -147,8 +158,25 @@ def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Me
     # The entries of a unit vector have no units of their own.
     floor = space.full(lowest).masked_fill(~gauge.is_free, root_mean_square(energies))
     forces = forces.clamp(floor / lengths, _MOST * energies.max() / lengths)
+    if noise.any():  # rho turns it into a force
+        forces = forces.maximum(probes.typical_force(noise * _USUAL_FIRMNESS * scales.rho))
     reaches = probes.reaches(harmless_reaches(scales, multipliers)) + rounding * probes.c.abs()
-    return _Measures(probes.loss, probes.c, gradient, forces, reaches)
+    return _Measures(probes.loss, probes.c, gradient, forces, reaches.maximum(noise))
+
+
+def _prox_noise(solver: Solver) -> Tensor:
+    """A prox that mixes its rows, as by an SVD, rounds the small ones as coarsely as the large.
+
+    This is their typical error. It is 0 where each row has only the rounding of its own size.
+    """
+    problem, point, eps = solver.problem, solver.point, solver.space.eps
+    rows, u = problem.rows, point.c + problem.offset
+    if rows.is_entrywise.all():
+        return rows.full(0.0)
+    change = (rows.prox(u * (1 + 2 * eps), problem.steps) - point.y).abs()
+    is_mixed = rows.tied((change > _ROUNDING * eps * u.abs()).to(u.dtype)) > 0
+    most = _ROUNDING * eps * rows.tied(point.c.abs())  # more than that is a jump, and not rounding
+    return rows.tied(change).minimum(most) * (is_mixed & ~rows.is_entrywise)
 
 
 def _worst(errors: Tensor, units: Tensor) -> float:

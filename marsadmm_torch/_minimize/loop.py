@@ -23,6 +23,7 @@ _RESERVE = 2  # evaluations that are kept for the returned point
 _FAR, _FLAT = 1e3, 0.01  # after such growth, the slope must be this share of that on the way
 _RETRY = 1.25  # times the evaluations when the run came close, or when a certificate failed
 _FRESH = 0.03  # if x has moved less, the scales need not be measured again for a certificate
+_TIE = 10  # in units of the last place of the value
 _TIGHTEST = 30.0  # a certificate that fails lowers a goal by at most this factor
 
 
@@ -105,8 +106,7 @@ class Run:
         if is_near and residuals[0] > tol:
             self._goal = self._lowered(min(self._goal, now.stationarity), residuals[0])
         # Closing the gap of a term on x itself moves x, which shows in the stationarity.
-        is_closing = problem.rows.has_direct and now.stationarity <= max(self._goal, tol / _MARGIN)
-        worst = max(residuals if is_closing else residuals[1:])
+        worst = max(residuals if problem.rows.has_direct else residuals[1:])
         if worst > tol and now.gap <= ascent.goal:
             ascent.goal = self._lowered(now.gap, worst)
         return None
@@ -165,9 +165,10 @@ class Run:
         return point.loss + float(self._problem.rows.value(point.c))
 
     def _keep_if_best(self, value: float) -> None:
-        """By an exact penalty function, for the present multipliers."""
-        point = self.solver.point
-        if value + self._miss_cost(point) <= self._best_value + self._miss_cost(self._best):
+        """By an exact penalty function, for the present multipliers. A tie goes to the later."""
+        point, rounding = self.solver.point, _TIE * self.solver.space.eps * abs(value)
+        merit = value + self._miss_cost(point)
+        if merit - rounding <= self._best_value + self._miss_cost(self._best):
             self._best, self._best_value = point, value
 
     def _miss_cost(self, point: Point) -> float:
