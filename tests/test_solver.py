@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -405,6 +406,49 @@ def test_a_noisy_image_in_float32_is_certified(seed, weight, level):
     (force,) = torch.autograd.grad(operator(x), x, result.multipliers[0].clamp(-weight, weight))
     bound = (force.double() * (image - force / 2)).sum().item()
     assert result.value == pytest.approx(bound, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dictionary_in_float32_whose_threshold_is_far_under_its_rows(seed):
+    """Taken as a row less its prox, each pull would have few digits."""
+    instance = PROBLEMS["dictionary"].drawn(seed)
+    ((penalty, codes),) = instance.terms
+    terms = [(penalty, codes(torch.eye(30)).float().matmul)]
+    x, result = replace(instance, start=instance.start.float(), terms=terms).solved()
+    assert result.converged and result.evaluations < 1000
+    assert instance.error(x.double()) < 1e-4
+
+
+def shrunk_groups(u, weight):
+    return u * (1 - weight / u.norm(dim=1, keepdim=True)).clamp_min(0)
+
+
+def shrunk_spectrum(u, weight):
+    left, values, right = torch.linalg.svd(u, full_matrices=False)
+    return left * (values - weight).clamp_min(0) @ right
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("penalty", "shrunk"),
+    [(m.GroupLasso(1.0, dim=1), shrunk_groups), (m.NuclearNorm(1.0), shrunk_spectrum)],
+)
+def test_a_prox_that_mixes_its_rows_is_certified_in_float32(penalty, shrunk, seed):
+    torch.manual_seed(seed)
+    table, seen = torch.randn(60, 3) @ torch.randn(3, 50), torch.rand(60, 50) < 0.5
+    x = torch.zeros(60, 50, dtype=torch.float32, requires_grad=True)
+    result = minimize(lambda: ((x - table.float()) * seen).square().sum() / 2, x, penalty)
+    assert result.converged
+    x = x.detach().double()  # the minimum is a fixed point of the proximal gradient method
+    assert_near(shrunk(x - (x - table) * seen, 1.0), x, 1e-3)
+
+
+def test_robust_pca_in_float32_finds_the_planted_matrix():
+    planted = (torch.randn(50, 2) @ torch.randn(2, 50)).float()
+    table = planted + (5 * torch.randn(50, 50) * (torch.rand(50, 50) < 0.05)).float()
+    x = torch.zeros_like(table, requires_grad=True)
+    assert minimize(None, x, m.NuclearNorm(), terms=[(L1(50**-0.5), lambda: table - x)]).converged
+    assert_near(x, planted, 1e-3)
 
 
 def test_a_run_with_no_time_meets_the_constraints_on_its_parameters():

@@ -115,8 +115,7 @@ class Lagrangian:
         return self.splits[bisect_right(list(accumulate(self.rows.lengths)), place)].name
 
     def pull_at(self, c: Tensor) -> Tensor:
-        u = c + self.offset
-        return (u - self.rows.prox(u, self.steps)) * self.rho
+        return self.rows.prox_and_rest(c + self.offset, self.steps)[1] * self.rho
 
     def at(self, x: Tensor) -> Point | None:
         """None outside the domain."""

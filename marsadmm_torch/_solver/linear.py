@@ -45,6 +45,14 @@ class LinearRows(Rows):
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
         return self.projected(u - u.clamp(*steps) if self._is_weighted else u)
 
+    def prox_and_rest(self, u: Tensor, steps: Steps) -> tuple[Tensor, Tensor]:
+        """Far from a kink, u less its prox would lose the digits of a small threshold."""
+        if not self._is_weighted:
+            return super().prox_and_rest(u, steps)
+        rest = u.clamp(*steps)
+        y = self.projected(shrunk := u - rest)
+        return y, rest + (shrunk - y) if self.has_constraints else rest
+
     def envelope(self, offset: Tensor, rho: Tensor, steps: Steps) -> Envelope:
         if not compiled.takes(self.size, self.device):
             return super().envelope(offset, rho, steps)

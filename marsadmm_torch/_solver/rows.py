@@ -96,14 +96,17 @@ class Rows(Flat):
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
         return self.joined(list(map(self._prox, self.splits, self.parts(u), steps)))
 
+    def prox_and_rest(self, u: Tensor, steps: Steps) -> tuple[Tensor, Tensor]:
+        """The rest is u less its prox."""
+        y = self.prox(u, steps)
+        return y, u - y
+
     def envelope(self, offset: Tensor, rho: Tensor, steps: Steps) -> Envelope:
         """The function from c to y, the pull, the value but for a constant, and the ascent."""
 
         def at(c: Tensor) -> tuple[Tensor, Tensor, float, float]:
-            u = c + offset
-            y = self.prox(u, steps)
-            rest, gap = u - y, c - y
-            pull = rest * rho
+            y, rest = self.prox_and_rest(c + offset, steps)
+            pull, gap = rest * rho, c - y
             value = pull.dot(rest).item() / 2 + float(self.value(y))
             return y, pull, value, gap.dot(gap * rho).item()
 

@@ -113,8 +113,9 @@ void envelope(Call& call) {
     const auto row = [&](int k) { return load(call.at<T>(k) + i, lanes); };
     const Vec<T> offset = row(0), rho = row(1), threshold = row(2), weight = row(3);
     const Vec<T> image = row(6), u = image + offset;
-    const Vec<T> end = clamped<T>(u - clamped<T>(u, T(-1) * threshold, threshold), row(4), row(5));
-    const Vec<T> rest = u - end, force = rest * rho, gap = image - end;
+    const Vec<T> taken = clamped<T>(u, T(-1) * threshold, threshold), shrunk = u - taken;
+    const Vec<T> end = clamped<T>(shrunk, row(4), row(5));
+    const Vec<T> rest = taken + (shrunk - end), force = rest * rho, gap = image - end;
     store(y + i, end, lanes), store(pull + i, force, lanes);
     value = value + T(0.5) * force * rest + weight * larger(end, T(-1) * end);
     ascent = ascent + gap * rho * gap;
