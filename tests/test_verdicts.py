@@ -111,10 +111,33 @@ def test_a_huge_weight_does_not_hide_the_other_entries(dtype):
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS)
-def test_a_large_entry_does_not_hide_a_miss_of_a_small_one(dtype):
-    x, target = torch.zeros(2, dtype=dtype, requires_grad=True), torch.tensor([1e6, 5], dtype=dtype)
-    result = minimize(lambda: (x - target).square().sum(), x, terms=[(Box(upper=1), lambda: x[1])])
+@pytest.mark.parametrize("start", [0.0, 1e6])
+@pytest.mark.parametrize(("penalty", "shift"), [(Box(upper=1), 0), (Box(1, 1), 0), (L1(100), 1)])
+def test_a_large_entry_does_not_hide_a_miss_of_a_small_one(penalty, shift, start, dtype):
+    """Nor does the size that the small one had at the start, or on its way."""
+    x = torch.full((2,), start, dtype=dtype, requires_grad=True)
+    target = torch.tensor([1e6, 5], dtype=dtype)
+    terms = [(penalty, lambda: x[1] - shift)]
+    result = minimize(lambda: (x - target).square().sum(), x, terms=terms)
     assert result.converged and x[1].item() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS)
+@pytest.mark.parametrize(
+    ("large", "small", "penalty", "function", "answer"),
+    [(40, 3, Box(upper=1), torch.square, 1.0), (3, 40, Simplex(), torch.clone, 1 / 40)],
+)
+def test_a_weak_slope_beside_strong_forces_is_not_certified_unmet(
+    large, small, penalty, function, answer, dtype
+):
+    x = torch.zeros(large + small, dtype=dtype, requires_grad=True)
+    result = minimize(
+        lambda: (x[:large] - 1e6).square().sum() + ((x[large:] - 5).square() + 1).sqrt().sum(),
+        x,
+        terms=[(penalty, lambda: function(x[large:]))],
+    )
+    is_right = (x[large:] / answer - 1).abs().max() < 2e-3
+    assert result.status == "stalled" or (result.converged and is_right)
 
 
 UNBOUNDED = {

@@ -1,24 +1,18 @@
-"""Gives a point its exact structure, and measures afresh how optimal that point is.
+"""Measures afresh how optimal a point is.
 
 Each entry of the gradient is judged against the forces that must cancel in it, and each row
 against what it would change by if every entry of x changed by its own size.
 """
 
 import math
-from collections import defaultdict
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._geometry import manifold_of
-from .._solver.lagrangian import Lagrangian, Point
 from .._solver.probes import Probes
 from .._solver.rounds import Solver
-from .._solver.rows import Rows
 from .._solver.scales import harmless_reaches, median, root_mean_square
-from .._structure.joining import clamps_of, joined, pinned_by
 from .._structure.residuals import KKTResiduals
 from .._structure.split import Split
 from .._tensors import dot
@@ -29,6 +23,9 @@ _USUAL_FIRMNESS = 20.0  # of rho, in the unit that the scales give it
 _ROUNDING = 16  # in units of the last place
 # What an entry that vanishes, or whose forces do, is judged against: shares of the others'.
 _OF_MEAN, _OF_MEDIAN = 1e-3, 0.1
+# Shares of a row's reach: the least it is cut to, and what is left where constants cancel.
+_FINEST, _NOTHING = 1e-8, 1e-11
+_STEADY = 10.0  # a slope of f that is so many times its change over x's size does not vanish
 _MOST = 100.0  # times the objective's own forces. Multipliers may grow without bound
 
 
@@ -47,48 +44,6 @@ class _Measures(NamedTuple):
     reaches: Tensor  # and those of the rows
 
 
-def feasible(solver: Solver, point: Point) -> Point | None:
-    """Of a run that has not begun: with the constraints on the parameters themselves met."""
-    problem = solver.problem
-    point = point._replace(y=problem.rows.projected(point.c))
-    return problem.at(_joined(problem, point, None, solver.space.full(math.inf)))
-
-
-def structured(solver: Solver, point: Point, tol: float, dust: float = 0.0) -> Tensor:
-    """With the exact structure of each term on a parameter itself.
-
-    Behind a function, a term's zeros are met only to its gap. So entries that are under `dust`
-    times their size become 0 too.
-    """
-    problem, scales = solver.problem, solver.scales
-    if problem.rows.ramp.progress < 1:
-        point = point._replace(y=problem.rows.projected(point.y))
-    # To get back onto its manifold, x may move by what costs a hundredth of `tol` in stationarity.
-    leeways = tol * scales.forces / (scales.curvature + scales.forces / scales.sizes) / 100
-    return _joined(problem, point, point.x.abs() < dust * scales.sizes if dust else None, leeways)
-
-
-def _joined(problem: Lagrangian, point: Point, is_dust: Tensor | None, leeways: Tensor) -> Tensor:
-    space, direct = problem.space, defaultdict(list)
-    for split, y in zip(problem.splits, problem.rows.parts(point.y)):
-        if split.is_direct:
-            direct[id(split.param)].append(replace(split, y=y.to(split.y.dtype)))
-    kept = None if is_dust is None else space.parts((~is_dust).to(space.dtype))
-    parts, rooms = space.parts(point.x), space.cut(leeways)
-    for index, (param, geometry) in enumerate(zip(space.params, space.geometries)):
-        own, x = direct[id(param)], parts[index].to(param.dtype)
-        if len(own) == 1 and geometry.is_plain:  # the pull is a subgradient at y, and not at x
-            x = own[0].y
-        zeros = None if kept is None or geometry.is_generic else kept[index] == 0
-        if own or (zeros is not None and zeros.any()):
-            leeway = math.inf if geometry.is_plain else float(rooms[index].max())
-            found = joined(
-                manifold_of(param), geometry, x, pinned_by(own, x, zeros), clamps_of(own), leeway
-            )
-            parts[index] = found.point
-    return space.joined(parts)
-
-
 def certified(
     solver: Solver, x: Tensor, multipliers: Tensor, tol: float | None
 ) -> Certificate | None:
@@ -96,7 +51,7 @@ def certified(
 
     With no `tol`, it is an estimate in the solver's own units, for one evaluation.
     """
-    problem, rows, scales = solver.problem, solver.problem.rows, solver.scales
+    problem, rows = solver.problem, solver.problem.rows
     try:
         if tol:
             found = _measured(solver, x, multipliers, tol)
@@ -104,30 +59,47 @@ def certified(
             found = _estimated(solver, x, multipliers)
     except torch.linalg.LinAlgError:
         return None
-    # A step of this length moves c as far in its own units as m is off in its.
-    reaches = rows.tied(found.reaches.where(found.reaches > 0, scales.reaches))
-    step = torch.minimum(scales.rho.reciprocal(), reaches / rows.tied(multipliers.abs()))
-    step = torch.where(rows.is_convex, step, step.minimum(problem.rho.reciprocal()))
-    c, missed = found.c, _worst((rows.projected(found.c) - found.c).abs(), found.reaches)
-    value = found.loss + sum(map(value_of, problem.splits, rows.parts(c), rows.cut(problem.rho)))
-    feasibility = max(missed, solver.space.distance(x))
+    parts = rows.parts(found.c)
+    value = found.loss + sum(map(value_of, problem.splits, parts, rows.cut(problem.rho)))
+    misses, distance = (rows.projected(found.c) - found.c).abs(), solver.space.distance(x)
 
-    def judged(m: Tensor) -> Certificate:
+    def judged(m: Tensor, reaches: Tensor = found.reaches) -> Certificate:
         gradient = found.gradient + rows.onto_entries(m - multipliers)
-        moves = (rows.prox(c + step * m, rows.steps(step)) - c).abs()
-        moves = (moves - _ROUNDING * solver.space.eps * (step * m).abs()).clamp_min(0)
-        errors = _worst(gradient.abs(), found.forces), _worst(moves, found.reaches)
-        return Certificate(x, value, KKTResiduals(*errors, feasibility), m)
+        moves = _moves(solver, found.c, m, _step(solver, reaches, multipliers))
+        residuals = KKTResiduals(
+            _worst(gradient.abs(), found.forces),
+            _worst(moves, reaches),
+            max(_worst(misses, reaches), distance),
+        )
+        return Certificate(x, value, residuals, m)
 
-    best = judged(_absorbing(rows, found, multipliers, step) if rows.has_direct else multipliers)
+    best = judged(_absorbing(solver, found, multipliers) if rows.has_direct else multipliers)
     if rows.has_direct and max(best.residuals) > (tol or math.inf):
         # Under a curved penalty, what was absorbed shows again as a move, in finer units.
         best = min(best, judged(multipliers), key=lambda own: max(own.residuals))
+    if tol and max(best.residuals) <= tol and rows.has_maps:
+        best = judged(best.multipliers, _finer_reaches(solver, best, found.reaches, tol))
     return best if math.isfinite(value) and not math.isnan(sum(best.residuals)) else None
 
 
-def _absorbing(rows: Rows, found: _Measures, multipliers: Tensor, step: Tensor) -> Tensor:
-    """Where an entry of x is in one row alone, its multiplier takes up what it can of the gradient."""
+def _step(solver: Solver, reaches: Tensor, multipliers: Tensor) -> Tensor:
+    """A proximal step of this length moves c as far in its own units as m is off in its."""
+    problem, rows, scales = solver.problem, solver.problem.rows, solver.scales
+    reaches = rows.tied(reaches.where(reaches > 0, scales.reaches))
+    step = torch.minimum(scales.rho.reciprocal(), reaches / rows.tied(multipliers.abs()))
+    return torch.where(rows.is_convex, step, step.minimum(problem.rho.reciprocal()))
+
+
+def _moves(solver: Solver, c: Tensor, multipliers: Tensor, step: Tensor) -> Tensor:
+    """How far a proximal step takes each row. It is 0 if the multipliers are a subgradient at c."""
+    rows, push = solver.problem.rows, step * multipliers
+    moves = (rows.prox(c + push, rows.steps(step)) - c).abs()
+    return (moves - _ROUNDING * solver.space.eps * push.abs()).clamp_min(0)
+
+
+def _absorbing(solver: Solver, found: _Measures, multipliers: Tensor) -> Tensor:
+    """The multiplier of an entry that is in one row alone takes up what it can of the gradient."""
+    rows, step = solver.problem.rows, _step(solver, found.reaches, multipliers)
     is_alone = rows.is_direct & (rows.onto_entries(rows.full(1.0))[rows.places] == 1)
     u = found.c + step * (multipliers - found.gradient[rows.places])
     return multipliers.where(~is_alone, (u - rows.prox(u, rows.steps(step))) / step)
@@ -143,11 +115,8 @@ def _estimated(solver: Solver, x: Tensor, multipliers: Tensor) -> _Measures:
 def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Measures:
     space, scales, gauge = solver.space, solver.scales, solver.gauge
     lengths, rounding = scales.lengths, _ROUNDING * space.eps / tol
-    least = _OF_MEAN * gauge.largest.minimum(lengths * root_mean_square(x / lengths))
-    sizes = torch.where(gauge.is_free, x.abs().maximum(least), scales.sizes)
     noise = _ROUNDING / tol * _prox_noise(solver)
-    sizes = sizes.maximum(solver.problem.rows.onto_entries(noise))
-    probes = Probes(solver.problem, x, sizes, min(max(tol, 100 * space.eps), 1e-4))
+    probes = _probes(solver, x, x.abs().maximum(_least_sizes(solver, x)), noise, tol)
     force = probes.gradient + probes.force(multipliers)
     gradient, is_set = space.covector(x, force), solver.problem.rows.is_set
     own = probes.gradient.abs() + max(_BENT, rounding) * probes.bending
@@ -157,11 +126,53 @@ def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Me
     lowest = max(_OF_MEAN * root_mean_square(energies), _OF_MEDIAN * median(energies))
     # The entries of a unit vector have no units of their own.
     floor = space.full(lowest).masked_fill(~gauge.is_free, root_mean_square(energies))
-    forces = forces.clamp(floor / lengths, _MOST * energies.max() / lengths)
+    floor, slopes = floor / lengths, probes.gradient.abs()
+    # However weak it is beside the others, a steady slope must cancel to half of the digits.
+    is_steady = gauge.is_free & (slopes > _STEADY * probes.bending)
+    floor = floor.where(~is_steady, floor.minimum(slopes / math.sqrt(tol)))
+    forces = forces.clamp(floor, _MOST * energies.max() / lengths)
     if noise.any():  # rho turns it into a force
         forces = forces.maximum(probes.typical_force(noise * _USUAL_FIRMNESS * scales.rho))
-    reaches = probes.reaches(harmless_reaches(scales, multipliers)) + rounding * probes.c.abs()
-    return _Measures(probes.loss, probes.c, gradient, forces, reaches.maximum(noise))
+    reaches = _reaches(solver, probes, multipliers, tol).maximum(noise)
+    return _Measures(probes.loss, probes.c, gradient, forces, reaches)
+
+
+def _least_sizes(solver: Solver, x: Tensor) -> Tensor:
+    """An entry that tends to 0 has no size to be judged by, so it counts as this large."""
+    lengths = solver.scales.lengths
+    return _OF_MEAN * solver.gauge.largest.minimum(lengths * root_mean_square(x / lengths))
+
+
+def _probes(solver: Solver, x: Tensor, sizes: Tensor, noise: Tensor, tol: float) -> Probes:
+    """`sizes` are those of the entries whose size no manifold fixes."""
+    sizes = sizes.where(solver.gauge.is_free, solver.scales.sizes)
+    sizes = sizes.maximum(solver.problem.rows.onto_entries(noise))
+    return Probes(solver.problem, x, sizes, min(max(tol, 100 * solver.space.eps), 1e-4))
+
+
+def _reaches(solver: Solver, probes: Probes, multipliers: Tensor, tol: float) -> Tensor:
+    rounding = _ROUNDING * solver.space.eps / tol * probes.c.abs()
+    return probes.reaches(harmless_reaches(solver.scales, multipliers)) + rounding
+
+
+def _finer_reaches(solver: Solver, found: Certificate, reaches: Tensor, tol: float) -> Tensor:
+    """A small entry need not tend to 0, and then it must not count as larger than it is.
+
+    So a row keeps its reach only if it would hold exactly with the small entries at 0.
+    """
+    x, multipliers, rows = found.x, found.multipliers, solver.problem.rows
+    is_small = solver.gauge.is_free & (x.abs() < _least_sizes(solver, x))
+    if not is_small.any():
+        return reaches
+    noise = _ROUNDING / tol * _prox_noise(solver)
+    probes = _probes(solver, x, x.abs(), noise, tol)
+    finer = _reaches(solver, probes, multipliers, tol).maximum(noise)
+    finer = finer.clamp(_FINEST * reaches, reaches)
+    holds = rows.is_direct
+    if (c := probes.image_after(x, -x * is_small)) is not None:
+        moves = _moves(solver, c, multipliers, _step(solver, finer, multipliers))
+        holds = holds | (moves <= _NOTHING * reaches)
+    return reaches.where(holds, finer)
 
 
 def _prox_noise(solver: Solver) -> Tensor:

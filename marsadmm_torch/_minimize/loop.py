@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import chain
 from typing import Any, TypeGuard
 
 from .._solver.ascent import Progress
@@ -11,10 +10,11 @@ from .._solver.guess import Preconditioner
 from .._solver.lagrangian import Lagrangian, Point, Stop
 from .._solver.rounds import Solver
 from .._structure.residuals import KKTResiduals
-from .certificate import Certificate, certified, feasible, structured
+from .certificate import Certificate, certified
 from .evidence import Evidence
 from .result import Result
 from .resume import resume, state_of
+from .structure import feasible, structured
 
 # The solver aims this far under `tol`: closing the gaps moves x, and a small entry has small units.
 _MARGIN = 3.0
@@ -63,10 +63,9 @@ class Run:
         problem.max_seconds = math.inf if max_seconds is None else max_seconds
         evidence = Evidence(solver)
         try:
-            first = solver.begin()
-            if self._may_be_solved:
-                solver.descent.gain = 0.0
-            for progress in chain([first] * self._may_be_solved, solver.rounds()):
+            if found := self._recertified(solver.begin()):
+                return self._returned(found, "converged")
+            for progress in solver.rounds():
                 estimate = self._estimate(progress)
                 self._keep_if_best(estimate.value)
                 self._record(estimate)
@@ -81,6 +80,16 @@ class Run:
         except Stop as stop:
             return self._given_up(stop)
         raise AssertionError("the rounds are endless")
+
+    def _recertified(self, first: Progress) -> Certificate | None:
+        """The certificate of a start that had converged, if it still holds.
+
+        It takes that start's multipliers, since the point's pulls add rho times the gaps to them.
+        """
+        if not self._may_be_solved or max(first.stationarity, first.gap) > math.sqrt(self._tol):
+            return None
+        found = self._certificate(self.solver.point._replace(pull=self._problem.multiplier))
+        return found if self._holds(found) else None
 
     def _attempt(self, progress: Progress) -> Certificate | None:
         """A certificate that meets `tol`. If one is tried and does not, the goals are lowered."""
@@ -103,16 +112,18 @@ class Run:
             return found
         self._retry_at = _RETRY * problem.evaluations
         now, residuals = solver.progress(), found.residuals if found else [2 * tol] * 3
+        eps = solver.space.eps
         if is_near and residuals[0] > tol:
-            self._goal = self._lowered(min(self._goal, now.stationarity), residuals[0])
+            self._goal = self._lowered(min(self._goal, now.stationarity), residuals[0], eps)
         # Closing the gap of a term on x itself moves x, which shows in the stationarity.
         worst = max(residuals if problem.rows.has_direct else residuals[1:])
         if worst > tol and now.gap <= ascent.goal:
-            ascent.goal = self._lowered(now.gap, worst)
+            # A row's unit in the solver may be far larger than in the certificate.
+            ascent.goal = self._lowered(now.gap, worst, eps**2 if max(residuals[1:]) > tol else eps)
         return None
 
-    def _lowered(self, goal: float, residual: float) -> float:
-        return max(goal / min(2 * residual / self._tol, _TIGHTEST), self.solver.space.eps)
+    def _lowered(self, goal: float, residual: float, least: float) -> float:
+        return max(goal / min(2 * residual / self._tol, _TIGHTEST), least)
 
     def _certificate(self, point: Point) -> Certificate | None:
         """With as much structure as meets `tol`, or else as the domain allows."""
