@@ -140,6 +140,14 @@ def test_a_weak_slope_beside_strong_forces_is_not_certified_unmet(
     assert result.status == "stalled" or (result.converged and is_right)
 
 
+def test_a_target_that_is_only_rounding_is_met_by_zeros(double):
+    x, target = torch.ones(3, requires_grad=True), 0.3 - 0.2 - 0.1
+    terms = [(Box(target, target), lambda: x[0] + x[1])]
+    assert target < 0
+    assert minimize(lambda: (x - 1).square().sum(), x, NonNegative(), terms=terms).converged
+    assert_near(x, torch.tensor([0.0, 0, 1]), 1e-8)
+
+
 UNBOUNDED = {
     "one entry": lambda x: {"loss": lambda: (x[1:] - 1).square().sum() - x[0]},
     "a logarithm": lambda x: {"loss": lambda: -x.log().sum()},

@@ -23,8 +23,8 @@ _USUAL_FIRMNESS = 20.0  # of rho, in the unit that the scales give it
 _ROUNDING = 16  # in units of the last place
 # What an entry that vanishes, or whose forces do, is judged against: shares of the others'.
 _OF_MEAN, _OF_MEDIAN = 1e-3, 0.1
-# Shares of a row's reach: the least it is cut to, and what is left where constants cancel.
-_FINEST, _NOTHING = 1e-8, 1e-11
+# Shares of a row's reach: the least that it is cut to, and a miss that is the data's own rounding.
+_FINEST, _NOTHING = 1e-8, 3e-10
 _STEADY = 10.0  # a slope of f that is so many times its change over x's size does not vanish
 _MOST = 100.0  # times the objective's own forces. Multipliers may grow without bound
 
