@@ -69,7 +69,7 @@ def _pymanopt(instance: Instance, ours: pd.Series) -> Row:
     """The fastest solver that gets to 1e-8 of the first gradient, or as far as we did."""
     goal = max(1e-8 * _gradient_norm(instance, instance.start), ours.gradient)
     answers = {
-        name: smooth.solve(instance, name, goal, 5 * ours.seconds) for name in smooth.SOLVERS
+        name: smooth.solve(instance, name, goal, 20 * ours.seconds) for name in smooth.SOLVERS
     }
     seconds = {k: own.seconds if own.gradient <= goal else math.inf for k, own in answers.items()}
     best = min(seconds, key=seconds.__getitem__)
