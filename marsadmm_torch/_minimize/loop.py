@@ -86,7 +86,8 @@ class Run:
 
         It takes that start's multipliers, since the point's pulls add rho times the gaps to them.
         """
-        if not self._may_be_solved or max(first.stationarity, first.gap) > math.sqrt(self._tol):
+        is_close = max(first.stationarity, first.gap) <= math.sqrt(self._tol)
+        if not (self._may_be_solved and is_close and self._problem.rows.ramp.progress == 1):
             return None
         found = self._certificate(self.solver.point._replace(pull=self._problem.multiplier))
         return found if self._holds(found) else None
@@ -147,10 +148,8 @@ class Run:
             return False
         has_grown = point.x.abs().max() > _FAR * first.abs().max()
         slope = -point.gradient.dot(point.x - first)
-        is_steep = slope > _FLAT * abs(self._first_value - point.value) + self._tol * abs(
-            point.value
-        )
-        return not (has_grown and is_steep)
+        flat = _FLAT * abs(self._first_value - point.value) + self._tol * abs(point.value)
+        return not (has_grown and slope > flat)
 
     def _given_up(self, stop: Stop) -> Result:
         solver, problem, found = self.solver, self._problem, None
