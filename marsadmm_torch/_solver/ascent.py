@@ -108,7 +108,8 @@ class Ascent:
         if self._problem.rows.has_constraints:
             slowly = self.firmness.minimum(_RUGGED_GROWTH * before)
             self.firmness = slowly.where(self._is_rugged, self.firmness)
-        self.firmness, self.last = self.firmness.clamp_max(FIRMEST), now
+        self.firmness = self._problem.rows.levelled(self.firmness).clamp_max(FIRMEST)
+        self.last = now
         return multiplier
 
     def _may_rest(self, progress: Progress) -> bool:

@@ -81,6 +81,20 @@ class Rows(Flat):
             found.append((norm * (norm.numel() / (own.numel() or 1)) ** 0.5).expand_as(own).ravel())
         return torch.cat(found)
 
+    def levelled(self, firmness: Tensor) -> Tensor:
+        """Each count's rows take their largest. It ranks them by rho, and must favour none."""
+        if not self.ramp.has_counts:
+            return firmness
+        pairs = zip(self.splits, self.cut(firmness))
+        return torch.cat(
+            [
+                part.max().expand_as(part)
+                if isinstance(split.penalty, Count) and len(part)
+                else part
+                for split, part in pairs
+            ]
+        )
+
     def steps(self, tied: Tensor) -> Steps:
         """A step for each row, in the form that the terms take."""
         found: Steps = []
