@@ -451,6 +451,23 @@ def test_robust_pca_in_float32_finds_the_planted_matrix():
     assert_near(x, planted, 1e-3)
 
 
+@pytest.mark.parametrize("zeros", range(1, 9))
+def test_a_count_keeps_the_largest_of_entries_that_do_not_interact(zeros):
+    """Their units are measured with some noise, so close ones may change places."""
+    target, x = torch.arange(1.0, 11), torch.zeros(10, requires_grad=True)
+    assert minimize(lambda: (x - target).square().sum(), x, Sparsity(zeros / 10)).converged
+    assert (x == 0).sum() == zeros and target[x != 0].min() > 0.75 * target[x == 0].max()
+
+
+def test_a_converged_start_under_another_count():
+    target, x, result = torch.arange(1.0, 11), torch.zeros(10, requires_grad=True), None
+    for zeros in (2, 6, 6, 3):
+        count = Sparsity(zeros / 10)
+        result = minimize(lambda: (x - target).square().sum(), x, count, start=result)
+        assert result.converged
+        assert_near(x, target * (target > zeros), 1e-6)
+
+
 def test_a_run_with_no_time_meets_the_constraints_on_its_parameters():
     x = torch.randn(5, requires_grad=True)
     result = minimize(lambda: x.square().sum(), x, [Simplex(), L1()], max_seconds=0)

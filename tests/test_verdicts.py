@@ -230,8 +230,9 @@ def test_a_start_where_every_derivative_vanishes_is_no_evidence(double):
     assert result.status in ("stalled", "converged")
 
 
-def test_a_count_that_cannot_be_met_has_only_stalled(double):
-    x = torch.randn(4, requires_grad=True)
+@pytest.mark.parametrize("size", [4, 60])
+def test_a_count_that_cannot_be_met_has_only_stalled(double, size):
+    x = torch.randn(size, requires_grad=True)
     result = minimize(lambda: x.square().sum(), x, [Box(1, 2), Sparsity(keep=2)])
     assert result.status == "stalled" and "nearer" in result.message
 

@@ -70,6 +70,7 @@ class Ascent:
         self.first_firmness = self.firmness = problem.rows.spread(firsts).clamp_max(self._finest)
         self._is_kinked = problem.rows.is_direct | ~problem.rows.is_set
         self._is_rugged = problem.rows.is_constraint & ~problem.rows.is_convex
+        self._has_rugged = bool(self._is_rugged.any())
         self._ascent: Tensor | None = None
         self._looseness = self._loosest = _LOOSE if self._is_kinked.all() else _LOOSE_ON_A_SET
         self.last: Round
@@ -105,12 +106,22 @@ class Ascent:
         if now.progress.gap <= self.goal:
             most = (before * (0 if is_newton else _EASING)).clamp_min(self._finest)
             self.firmness = self.firmness.minimum(most)
-        if self._problem.rows.has_constraints:
-            slowly = self.firmness.minimum(_RUGGED_GROWTH * before)
-            self.firmness = slowly.where(self._is_rugged, self.firmness)
-        self.firmness = self._problem.rows.levelled(self.firmness).clamp_max(FIRMEST)
-        self.last = now
+        firmness = self._problem.rows.levelled(self.slowed(self.firmness, before))
+        self.firmness, self.last = firmness.clamp_max(FIRMEST), now
         return multiplier
+
+    def slowed(self, rho: Tensor, before: Tensor) -> Tensor:
+        """A rho, or a firmness, that has grown no faster than a set that is not convex allows."""
+        if not self._has_rugged:
+            return rho
+        return rho.minimum(_RUGGED_GROWTH * before).where(self._is_rugged, rho)
+
+    def cycles(self) -> bool:
+        """Whether not even a huge rho has settled x on a set that is not convex.
+
+        Then the multipliers drive it from one pattern to the next, and each round seems to gain.
+        """
+        return self._has_rugged and bool(self.firmness[self._is_rugged].max() >= FIRMEST**0.5)
 
     def _may_rest(self, progress: Progress) -> bool:
         """Whether the multipliers should stay, so that L-BFGS has one function to finish.
@@ -133,7 +144,10 @@ class Ascent:
         is_rough = not now.is_finished and progress.gap < progress.stationarity
         is_rough |= progress.typical_gap > _ASTRAY
         self._ascent = now.point.pull - self._problem.multiplier
-        return self._problem.multiplier if is_rough else now.point.pull
+        if not is_rough:
+            return now.point.pull
+        # On a set that is not convex, only the multipliers can change the pattern of zeros.
+        return now.point.pull.where(self._is_rugged, self._problem.multiplier)
 
     def _after_lbfgs(self, now: Round) -> Tensor:
         """While x travels downhill, a low rho lets it slide over the kinks.

@@ -72,7 +72,7 @@ class Solver:
             descent.foresee(worst, ascent.goal)
             yield now
             work += max(problem.evaluations - spent, 5)  # a round that finds no step counts too
-            if self._fell(start, self.point) or worst < least / 2:
+            if (self._fell(start, self.point) and not ascent.cycles()) or worst < least / 2:
                 least, gained_at = min(least, worst), work
             if ascent.goal < now.gap < least_gap / 2:  # rounding may hold the stationarity up
                 least_gap, gained_at = now.gap, work
@@ -155,7 +155,10 @@ class Solver:
         problem = self.problem
         if problem.splits:
             unit = self.scales.rho if self.descent.model else self.descent.guess.rho_unit()
-            problem.set(multiplier, (self.ascent.firmness * unit).minimum(jump * problem.rho))
+            rho = (self.ascent.firmness * unit).minimum(jump * problem.rho)
+            problem.set(
+                multiplier, rho if jump == math.inf else self.ascent.slowed(rho, problem.rho)
+            )
             if self.descent.model:  # it must not run ahead of a rho that lags
                 reached = (problem.rho / unit).maximum(self.ascent.first_firmness)
                 self.ascent.firmness = self.ascent.firmness.minimum(reached)

@@ -85,15 +85,11 @@ class Rows(Flat):
         """Each count's rows take their largest. It ranks them by rho, and must favour none."""
         if not self.ramp.has_counts:
             return firmness
-        pairs = zip(self.splits, self.cut(firmness))
-        return torch.cat(
-            [
-                part.max().expand_as(part)
-                if isinstance(split.penalty, Count) and len(part)
-                else part
-                for split, part in pairs
-            ]
-        )
+        firmness = firmness.clone()
+        for split, part in zip(self.splits, self.cut(firmness)):
+            if isinstance(split.penalty, Count) and len(part):
+                part.fill_(part.max())
+        return firmness
 
     def steps(self, tied: Tensor) -> Steps:
         """A step for each row, in the form that the terms take."""
