@@ -54,7 +54,8 @@ def certified(
     problem, rows = solver.problem, solver.problem.rows
     try:
         if tol:
-            found = _measured(solver, x, multipliers, tol)
+            noise = _ROUNDING / tol * _prox_noise(solver)
+            found = _measured(solver, x, multipliers, noise, tol)
         else:
             found = _estimated(solver, x, multipliers)
     except torch.linalg.LinAlgError:
@@ -78,7 +79,7 @@ def certified(
         # Under a curved penalty, what was absorbed shows again as a move, in finer units.
         best = min(best, judged(multipliers), key=lambda own: max(own.residuals))
     if tol and max(best.residuals) <= tol and rows.has_maps:
-        best = judged(best.multipliers, _finer_reaches(solver, best, found.reaches, tol))
+        best = judged(best.multipliers, _finer_reaches(solver, best, found.reaches, noise, tol))
     return best if math.isfinite(value) and not math.isnan(sum(best.residuals)) else None
 
 
@@ -112,10 +113,11 @@ def _estimated(solver: Solver, x: Tensor, multipliers: Tensor) -> _Measures:
     return _Measures(loss.item(), c, solver.space.covector(x, force), scales.forces, scales.reaches)
 
 
-def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Measures:
+def _measured(
+    solver: Solver, x: Tensor, multipliers: Tensor, noise: Tensor, tol: float
+) -> _Measures:
     space, scales, gauge = solver.space, solver.scales, solver.gauge
     lengths, rounding = scales.lengths, _ROUNDING * space.eps / tol
-    noise = _ROUNDING / tol * _prox_noise(solver)
     probes = _probes(solver, x, x.abs().maximum(_least_sizes(solver, x)), noise, tol)
     force = probes.gradient + probes.force(multipliers)
     gradient, is_set = space.covector(x, force), solver.problem.rows.is_set
@@ -133,7 +135,7 @@ def _measured(solver: Solver, x: Tensor, multipliers: Tensor, tol: float) -> _Me
     forces = forces.clamp(floor, _MOST * energies.max() / lengths)
     if noise.any():  # rho turns it into a force
         forces = forces.maximum(probes.typical_force(noise * _USUAL_FIRMNESS * scales.rho))
-    reaches = _reaches(solver, probes, multipliers, tol).maximum(noise)
+    reaches = _reaches(solver, probes, multipliers, noise, tol)
     return _Measures(probes.loss, probes.c, gradient, forces, reaches)
 
 
@@ -150,12 +152,16 @@ def _probes(solver: Solver, x: Tensor, sizes: Tensor, noise: Tensor, tol: float)
     return Probes(solver.problem, x, sizes, min(max(tol, 100 * solver.space.eps), 1e-4))
 
 
-def _reaches(solver: Solver, probes: Probes, multipliers: Tensor, tol: float) -> Tensor:
+def _reaches(
+    solver: Solver, probes: Probes, multipliers: Tensor, noise: Tensor, tol: float
+) -> Tensor:
     rounding = _ROUNDING * solver.space.eps / tol * probes.c.abs()
-    return probes.reaches(harmless_reaches(solver.scales, multipliers)) + rounding
+    return (probes.reaches(harmless_reaches(solver.scales, multipliers)) + rounding).maximum(noise)
 
 
-def _finer_reaches(solver: Solver, found: Certificate, reaches: Tensor, tol: float) -> Tensor:
+def _finer_reaches(
+    solver: Solver, found: Certificate, reaches: Tensor, noise: Tensor, tol: float
+) -> Tensor:
     """A small entry need not tend to 0, and then it must not count as larger than it is.
 
     So a row keeps its reach only if it would hold exactly with the small entries at 0.
@@ -164,12 +170,10 @@ def _finer_reaches(solver: Solver, found: Certificate, reaches: Tensor, tol: flo
     is_small = solver.gauge.is_free & (x.abs() < _least_sizes(solver, x))
     if not is_small.any():
         return reaches
-    noise = _ROUNDING / tol * _prox_noise(solver)
     probes = _probes(solver, x, x.abs(), noise, tol)
-    finer = _reaches(solver, probes, multipliers, tol).maximum(noise)
-    finer = finer.clamp(_FINEST * reaches, reaches)
+    finer = _reaches(solver, probes, multipliers, noise, tol).clamp(_FINEST * reaches, reaches)
     holds = rows.is_direct
-    if (c := probes.image_after(x, -x * is_small)) is not None:
+    if (c := solver.problem.image_after(x, -x * is_small)) is not None:
         moves = _moves(solver, c, multipliers, _step(solver, finer, multipliers))
         holds = holds | (moves <= _NOTHING * reaches)
     return reaches.where(holds, finer)

@@ -86,6 +86,13 @@ class Lagrangian:
         """c(x) as a copy, since an output may be a parameter's own memory."""
         return self.rows.joined([own.detach() for own in outputs]).clone()
 
+    def image_after(self, x: Tensor, move: Tensor) -> Tensor | None:
+        """c after that move from x, or None outside the domain."""
+        try:
+            return self.image(self.forward(self.space.retract(x, move), has_loss=False)[1])
+        except (ValueError, torch.linalg.LinAlgError):
+            return None
+
     def backward(
         self, loss: Tensor | None, outputs: list[Tensor], pull: Tensor | None, keep: bool = False
     ) -> Tensor:

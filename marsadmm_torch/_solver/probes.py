@@ -49,7 +49,7 @@ class Probes:
         self.turning = turning[0] if turning else None
         self._far, self._outputs = None, []
         if problem.rows.has_maps:
-            self._far = self.image_after(x, _FAR * move)
+            self._far = problem.image_after(x, _FAR * move)
             self._outputs = problem.forward(x, has_loss=False)[1]
 
     def reaches(self, most: Tensor) -> Tensor:
@@ -75,14 +75,6 @@ class Probes:
         if rows.has_maps and (rest := pull * ~rows.is_direct).any():
             found = found + _typical((self.force(own * rest) for own in self._signs(rest)), found)
         return found
-
-    def image_after(self, x: Tensor, move: Tensor) -> Tensor | None:
-        """c after that move from x."""
-        problem = self._problem
-        try:
-            return problem.image(problem.forward(problem.space.retract(x, move), has_loss=False)[1])
-        except (ValueError, torch.linalg.LinAlgError):  # it is outside the domain
-            return None
 
     def _signs(self, like: Tensor) -> Iterator[Tensor]:
         """Their sizes vary, since sums of few signs are often exactly 0."""

@@ -88,9 +88,9 @@ class Solver:
                 least, ascent.last = math.inf, Round(self.point, now, True, True)
             elif problem.splits:
                 has_fallen = self._fell(ascent.last.point, self.point)
-                is_led = descent.guess.is_led_by_rho()
-                ended = Round(self.point, now, is_finished, has_fallen, is_led)
                 is_newton = descent.model is not None
+                is_led = is_newton or descent.guess.is_led_by_rho()
+                ended = Round(self.point, now, is_finished, has_fallen, is_led)
                 self._set(ascent.step(ended, is_newton), _NEWTON_JUMP if is_newton else _JUMP)
 
     def measure(self) -> None:
